@@ -1,0 +1,1 @@
+"""A real-time state-estimation service."""

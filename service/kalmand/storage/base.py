@@ -1,0 +1,64 @@
+"""What the service asks of a store. Records, snapshots and chunks are opaque bytes here."""
+
+from collections.abc import AsyncIterator, Sequence
+from dataclasses import dataclass, field
+from typing import NamedTuple, Protocol
+
+FORMAT_VERSION = 1
+"""Covers the store's own layout and the bytes that the service puts in it."""
+
+
+class StoreError(Exception):
+    """The store cannot be opened, read or written. The message names the cause and the cure."""
+
+
+class Chunk(NamedTuple):
+    """Consecutive history rows of one track. Times are microseconds; one time may span chunks."""
+
+    key: int
+    index: int
+    """How many rows of the track come before this chunk."""
+    first: int
+    last: int
+    data: bytes
+
+
+@dataclass
+class Checkpoint:
+    """One slice of a checkpoint, applied atomically and in the order of these fields."""
+
+    chunks: Sequence[Chunk] = field(default_factory=list)
+    """Each replaces every stored chunk of its key whose index is the same or greater."""
+    snapshots: Sequence[tuple[int, bytes]] = field(default_factory=list)
+    """(key, data), replacing the key's snapshot."""
+    expired: Sequence[tuple[int, int]] = field(default_factory=list)
+    """(key, time): the key's chunks that end before the time are removed."""
+    dropped: Sequence[int] = field(default_factory=list)
+    """Keys whose snapshot and chunks are removed."""
+    trim: int | None = None
+    """Log records up to and including this sequence number are removed."""
+
+
+class Store(Protocol):
+    """One writer's log and checkpoints. Every failure is a `StoreError`.
+
+    The writer keeps one `append` and one `save` in flight at most; reads may overlap both.
+    """
+
+    async def append(self, record: bytes) -> int:
+        """Make a record durable and return its sequence number: positive, rising, never reused."""
+
+    async def save(self, checkpoint: Checkpoint) -> None:
+        """Make a checkpoint slice durable."""
+
+    def records(self) -> AsyncIterator[tuple[int, bytes]]:
+        """The untrimmed log as (sequence number, record), oldest first."""
+
+    def snapshots(self) -> AsyncIterator[tuple[int, bytes]]:
+        """Every (key, snapshot), by rising key."""
+
+    def chunks(self, key: int, start: int, end: int, *, newest_first: bool = False) -> AsyncIterator[Chunk]:
+        """The key's chunks with `last >= start` and `first <= end`, by index, fetched as they are needed."""
+
+    async def close(self) -> None:
+        """Finish the work in flight and release the store."""
