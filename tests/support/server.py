@@ -1,0 +1,75 @@
+"""A real `kalmand serve` process on loopback."""
+
+import os
+import socket
+import subprocess
+import sys
+import time
+from functools import cached_property
+
+import httpx
+
+# A first start compiles the kernels, and parallel test workers may all be doing so.
+READY_WITHIN = 180
+
+
+def free_port():
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        return probe.getsockname()[1]
+
+
+class Server:
+    """Runs in memory, or on SQLite in `data_dir`. Its stdout and stderr go to the file `log`."""
+
+    def __init__(self, log, data_dir=None, port=None, env=None):
+        self.log = log
+        self.port = port or free_port()
+        self.url = f"http://127.0.0.1:{self.port}"
+        storage = ["--memory"] if data_dir is None else ["--data", str(data_dir)]
+        address = ["--host", "127.0.0.1", "--port", str(self.port)]
+        inherited = {name: value for name, value in os.environ.items() if not name.startswith("KALMAND_")}
+        with log.open("wb") as sink:
+            self.process = subprocess.Popen(
+                [sys.executable, "-m", "kalmand", "serve", *address, *storage],
+                env={**inherited, "PYTHONUNBUFFERED": "1", **(env or {})},
+                stdin=subprocess.DEVNULL,
+                stdout=sink,
+                stderr=subprocess.STDOUT,
+            )
+
+    @property
+    def output(self):
+        return self.log.read_text(errors="replace")
+
+    @cached_property
+    def http(self):
+        return httpx.Client(base_url=self.url, timeout=60, trust_env=False)
+
+    def wait_until_ready(self):
+        deadline = time.monotonic() + READY_WITHIN
+        while self.process.poll() is None and time.monotonic() < deadline:
+            try:
+                if self.http.get("/readyz").status_code == 200:
+                    return
+            except httpx.TransportError:
+                pass
+            time.sleep(0.05)
+        code = self.process.poll()
+        self.kill()
+        cause = f"was not ready in {READY_WITHIN} s" if code is None else f"exited with code {code}"
+        raise RuntimeError(f"The server {cause}:\n{self.output}")
+
+    def kill(self):
+        """SIGKILL: the process has no chance to tidy up."""
+        self.process.kill()
+        self.process.wait()
+        self.http.close()
+
+    def stop(self):
+        """SIGTERM, and wait for the exit code."""
+        self.process.terminate()
+        try:
+            return self.process.wait(30)
+        finally:
+            self.kill()
