@@ -1,0 +1,55 @@
+# Each target sets up what it needs in .venv, from the pinned versions in requirements/.
+# ARGS goes to the target's command: make test ARGS="tests/storage -x"
+
+VENV ?= .venv
+BIN := $(VENV)/bin
+PIP := $(BIN)/python -m pip --disable-pip-version-check
+
+NEW_ENOUGH := import sys; sys.exit(sys.version_info < (3, 11))
+PYTHON ?= $(shell for python in python3 python3.14 python3.13 python3.12 python3.11 python; do \
+	$$python -c '$(NEW_ENOUGH)' 2>/dev/null && echo $$python && break; done)
+
+LOCK := $(BIN)/uv pip compile --quiet --universal --python-version 3.11 --no-header --no-annotate
+
+.PHONY: help demo test lint format bench lock
+
+help: ## list the targets
+	@awk -F ':.*## ' '/^[a-z]+:.*## / {printf "make %-7s %s\n", $$1, $$2}' Makefile
+
+demo: $(VENV)/.runtime ## run the service with the simulator feeding it
+	$(BIN)/kalmand demo $(ARGS)
+
+# Compiling first spares each test worker from doing it.
+test: $(VENV)/.dev ## run the tests
+	$(BIN)/kalmand compile
+	$(BIN)/pytest --numprocesses auto --maxprocesses 8 $(ARGS)
+
+lint: $(VENV)/.dev ## check style, types and import directions
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+format: $(VENV)/.dev ## fix what ruff can fix
+	$(BIN)/ruff check --fix-only .
+	$(BIN)/ruff format .
+
+bench: $(VENV)/.dev ## run the benchmarks
+	$(BIN)/python -m benchmarks $(ARGS)
+
+# Needs neither lock file, so that it can mend a broken one.
+lock: | $(BIN)/pip ## renew the pins after editing pyproject.toml; ARGS=--upgrade takes new releases
+	test -x $(BIN)/uv || $(PIP) install --quiet uv
+	$(LOCK) $(ARGS) pyproject.toml --extra dev --output-file requirements/dev.txt
+	$(LOCK) pyproject.toml --constraints requirements/dev.txt --output-file requirements/runtime.txt
+
+$(BIN)/pip:
+	@"$(PYTHON)" -c '$(NEW_ENOUGH)' 2>/dev/null || \
+		{ echo "kalmand needs Python 3.11 or newer. Name one with: make PYTHON=/path/to/python" >&2; exit 1; }
+	"$(PYTHON)" -m venv $(VENV)
+
+$(VENV)/.runtime $(VENV)/.dev: $(VENV)/.%: requirements/%.txt pyproject.toml | $(BIN)/pip
+	@echo "Installing the pinned packages into $(VENV). This happens once."
+	$(PIP) install --quiet --requirement $<
+	$(PIP) install --quiet --no-deps --editable .
+	@touch $@
