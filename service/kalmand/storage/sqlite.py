@@ -222,8 +222,12 @@ def _settle(future: asyncio.Future[Any], result: object, failure: StoreError | N
 def _log_bounds(connection: sqlite3.Connection) -> tuple[int, int]:
     """The sequence numbers of the last record trimmed and the last one appended."""
     query = "SELECT sequence, coalesce((SELECT max(sequence) FROM log), sequence) FROM trimmed"
-    ((trimmed, newest),) = connection.execute(query).fetchall()
-    return trimmed, newest
+    match connection.execute(query).fetchall():
+        case [(int(trimmed), int(newest))]:
+            return trimmed, newest
+    error = sqlite3.DatabaseError("the start of the log is not recorded")
+    error.sqlite_errorcode = sqlite3.SQLITE_CORRUPT
+    raise error
 
 
 def _checksum(data: bytes, *labels: int) -> int:
