@@ -1,1 +1,23 @@
 """The Python client of kalmand."""
+
+from kalmand_client.async_client import AsyncClient
+from kalmand_client.errors import ConflictError, KalmandError, NotFoundError, RejectedError, UnavailableError
+from kalmand_client.replies import Event, Gaussian, History, Innovation, Reason, Result, Track
+from kalmand_client.sync_client import Client
+
+__all__ = [
+    "AsyncClient",
+    "Client",
+    "ConflictError",
+    "Event",
+    "Gaussian",
+    "History",
+    "Innovation",
+    "KalmandError",
+    "NotFoundError",
+    "Reason",
+    "RejectedError",
+    "Result",
+    "Track",
+    "UnavailableError",
+]

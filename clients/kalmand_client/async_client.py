@@ -1,0 +1,186 @@
+"""The client for asyncio programs. The blocking client runs this one."""
+
+from collections.abc import AsyncGenerator, AsyncIterable, AsyncIterator, Iterable, Mapping
+from contextlib import aclosing
+from typing import Any, Literal, Self, TypeVar
+from urllib.parse import quote
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from kalmand_client._encoding import Measurement, Time, encode, encode_batch, stamped
+from kalmand_client._pipeline import Pipeline
+from kalmand_client._transport import Transport
+from kalmand_client.replies import Event, Gaussian, History, Result, Track
+
+DEFAULT_URL = "http://127.0.0.1:8000"
+HISTORY_PAGE = 10_000
+
+Batch = Iterable[Measurement]
+Reply = Literal["full", "filtered", "ack"]
+T = TypeVar("T")
+
+
+class AsyncClient:
+    """A connection to a kalmand service.
+
+    `timeout` is the seconds to wait for one reply. `retry_for` is the seconds to keep trying while the
+    service is unreachable or overloaded, before `UnavailableError` is raised: 0 for no retries, `math.inf`
+    for no end.
+    """
+
+    def __init__(self, url: str = DEFAULT_URL, *, timeout: float = 30.0, retry_for: float = 60.0) -> None:
+        self._transport = Transport(url, timeout, retry_for)
+
+    async def __aenter__(self) -> Self:
+        return self
+
+    async def __aexit__(self, *exception: object) -> None:
+        await self.close()
+
+    async def close(self) -> None:
+        await self._transport.close()
+
+    async def healthy(self) -> bool:
+        """Whether the service is alive. Asks once, and never raises."""
+        return await self._transport.answers("/healthz")
+
+    async def ready(self) -> bool:
+        """Whether the service can take measurements. Asks once, and never raises."""
+        return await self._transport.answers("/readyz")
+
+    async def create_track(
+        self, track: str | int, config: Mapping[str, Any], *, replace: bool = False
+    ) -> Track:
+        """Create a track. If it exists with another config, replace it or raise `ConflictError`."""
+        query = {"replace": "true" if replace else None}
+        return Track(await self._transport.request("PUT", _path("tracks", track), query, encode(config)))
+
+    async def track(self, track: str | int) -> Track:
+        """The track's config, status, counts and estimates."""
+        return Track(await self._transport.request("GET", _path("tracks", track)))
+
+    async def tracks(self, prefix: str | None = None) -> list[Track]:
+        """All tracks, or those whose ids start with `prefix`."""
+        pages = self._transport.pages("/v1/tracks", {"prefix": prefix})
+        return [Track(item) async for page in pages for item in page]
+
+    async def delete_track(self, track: str | int) -> None:
+        """Delete a track and its history."""
+        await self._transport.request("DELETE", _path("tracks", track))
+
+    async def set_profile(self, name: str, config: Mapping[str, Any]) -> None:
+        """Create or change a named config. Tracks that exist keep theirs."""
+        await self._transport.request("PUT", _path("profiles", name), body=encode(config))
+
+    async def profile(self, name: str) -> dict[str, Any]:
+        """The config of a profile."""
+        config: dict[str, Any] = (await self._transport.request("GET", _path("profiles", name)))["config"]
+        return config
+
+    async def profiles(self) -> dict[str, dict[str, Any]]:
+        """The config of every profile, by name."""
+        pages = self._transport.pages("/v1/profiles", {})
+        return {item["name"]: item["config"] async for page in pages for item in page}
+
+    async def delete_profile(self, name: str) -> None:
+        """Delete a profile. Tracks made from it go on."""
+        await self._transport.request("DELETE", _path("profiles", name))
+
+    async def send(
+        self,
+        track: str | int,
+        z: ArrayLike | Iterable[float | None] | None,
+        *,
+        t: Time | None = None,
+        sensor: str | None = None,
+        R: ArrayLike | None = None,
+        H: ArrayLike | None = None,
+        origin: ArrayLike | None = None,
+        u: ArrayLike | None = None,
+        profile: str | None = None,
+        reply: Reply = "full",
+    ) -> Result:
+        """Send one measurement, or raise `RejectedError`. NaN or None in `z` is a missing component."""
+        optional = {"t": t, "sensor": sensor, "R": R, "H": H, "origin": origin, "u": u}
+        given = {name: value for name, value in optional.items() if value is not None}
+        body = encode(stamped({"track": track, "z": z, **given}))
+        query = {"profile": profile, "reply": reply}
+        return Result(await self._transport.request("POST", "/v1/measurements", query, body))
+
+    async def send_batch(
+        self, batch: Batch, *, profile: str | None = None, reply: Reply = "full"
+    ) -> list[Result]:
+        """Send measurements (dicts) in one request. A rejected one has a Result that says so."""
+        query = {"profile": profile, "reply": reply}
+        results = await self._transport.request("POST", "/v1/measurements", query, encode_batch(batch))
+        return list(map(Result, results))
+
+    async def stream(
+        self,
+        batches: Iterable[Batch] | AsyncIterable[Batch],
+        *,
+        profile: str | None = None,
+        reply: Reply = "full",
+        in_flight: int = 4,
+    ) -> AsyncGenerator[list[Result], None]:
+        """Send batches over WebSocket, up to `in_flight` ahead, and yield the Results of each in order.
+
+        After a lost connection, the batches that were not answered are sent again.
+        """
+        if in_flight < 1:
+            raise ValueError(f"in_flight must be at least 1, not {in_flight}")
+        source = batches if isinstance(batches, AsyncIterable) else _asynchronously(batches)
+        pipeline = Pipeline(self._transport, {"profile": profile, "reply": reply}, in_flight)
+        async with aclosing(pipeline.run(source)) as replies:
+            async for results in replies:
+                yield list(map(Result, results))
+
+    async def state(self, track: str | int, at: Time | None = None) -> Gaussian:
+        """The estimate at any time, given all data: smoothed before the newest step, predicted after it."""
+        return Gaussian(await self._transport.request("GET", _path("tracks", track) + "/state", {"at": at}))
+
+    async def history(
+        self,
+        track: str | int,
+        kind: Literal["filtered", "smoothed"] = "filtered",
+        *,
+        start: Time | None = None,
+        end: Time | None = None,
+    ) -> History:
+        """The estimates at all steps from `start` to `end`, as arrays."""
+        query = {"kind": kind, "from": start, "to": end, "limit": HISTORY_PAGE}
+        pages = [
+            [np.array([step[name] for step in page], dtype=np.float64) for name in ("t", "mean", "cov")]
+            async for page in self._transport.pages(_path("tracks", track) + "/history", query)
+            if page
+        ]
+        if not pages:
+            return History(np.empty(0), np.empty((0, 0)), np.empty((0, 0, 0)))
+        return History(*(np.concatenate(parts) for parts in zip(*pages, strict=True)))
+
+    async def subscribe(
+        self, *tracks: str | int, prefix: str | None = None, max_rate: float | None = None
+    ) -> AsyncGenerator[Event, None]:
+        """Yield the current state of the tracks (all, if none is named), and then their changes.
+
+        After a lost connection it starts again from the current state.
+        """
+        query = {"track": tracks or None, "prefix": prefix, "max_rate": max_rate}
+        async with aclosing(self._transport.listen("/v1/subscribe", query)) as frames:
+            async for frame in frames:
+                for event in frame:
+                    yield Event(event)
+
+
+def _path(collection: str, name: str | int) -> str:
+    text = str(name)
+    if not text or "/" in text:
+        raise ValueError(f"a name must have at least one character and no '/', not {text!r}")
+    # Unescaped, "." and ".." would be resolved as path segments.
+    return f"/v1/{collection}/{quote(text, safe='').replace('.', '%2E')}"
+
+
+async def _asynchronously(items: Iterable[T]) -> AsyncIterator[T]:
+    for item in items:
+        yield item

@@ -1,0 +1,95 @@
+"""Feeds a scenario to a service and scores the replies."""
+
+import asyncio
+import math
+import time
+from collections import deque
+from collections.abc import AsyncGenerator, AsyncIterator
+from contextlib import aclosing, suppress
+from typing import Any
+
+from kalmand_client.async_client import AsyncClient
+from kalmand_client.errors import NotFoundError
+from kalmand_client.replies import Result
+from kalmand_client.simulator.options import Options
+from kalmand_client.simulator.readings import Reading, arrivals
+from kalmand_client.simulator.scenario import Scenario
+from kalmand_client.simulator.score import Score
+
+#: The periods of history that an endless run leaves in the service, which would otherwise fill up.
+RETAINED_STEPS = 3600
+CONCURRENT_CREATES = 8
+
+
+class Simulation:
+    """One run. `score` and `seconds` are current at any time, also after `run` is cancelled."""
+
+    def __init__(self, scenario: Scenario, options: Options) -> None:
+        self.scenario = scenario
+        self.options = options
+        self.score = Score(scenario)
+        self.seconds = 0.0
+        self._prefix = f"sim-{scenario.name}-" if options.prefix is None else options.prefix
+        self.track_ids = [f"{self._prefix}{number:03}" for number in range(1, options.tracks + 1)]
+        self._unanswered: deque[list[Reading]] = deque()
+
+    async def run(self, client: AsyncClient) -> Score:
+        """Start the tracks afresh, deleting any of the same ids, and send the readings."""
+        await self._create_tracks(client)
+        started = time.perf_counter()
+        batches = self._batches()
+        replies = client.stream(batches) if self.options.transport == "ws" else _post(client, batches)
+        async with aclosing(replies):
+            async for results in replies:
+                self.score.add(self._unanswered.popleft(), results)
+                self.seconds = time.perf_counter() - started
+        return self.score
+
+    async def _create_tracks(self, client: AsyncClient) -> None:
+        config = self.scenario.config()
+        if self.options.steps is None:
+            config["retention"] = RETAINED_STEPS / self.options.rate
+        existing = {track.id for track in await client.tracks(self._prefix)}
+
+        async def create(track: str) -> None:
+            if track in existing:
+                with suppress(NotFoundError):
+                    await client.delete_track(track)
+            await client.create_track(track, config)
+
+        for first in range(0, len(self.track_ids), CONCURRENT_CREATES):
+            await asyncio.gather(*map(create, self.track_ids[first : first + CONCURRENT_CREATES]))
+
+    def _origin(self) -> int:
+        """The microsecond at which the run starts, chosen so that no reading lies in the future."""
+        if self.options.realtime:
+            return time.time_ns() // 1000
+        if self.options.steps is None:
+            return 0
+        return math.floor(time.time() - self.options.steps / self.options.rate) * 10**6
+
+    async def _batches(self) -> AsyncIterator[list[dict[str, Any]]]:
+        origin, size = self._origin(), self.options.batch
+        held: list[Reading] = []
+        for step, readings in enumerate(arrivals(self.scenario, self.options)):
+            # Flat out, this waits only if an endless run has caught up with the present.
+            await asyncio.sleep(max(0.0, origin / 1e6 + step / self.options.rate - time.time()))
+            held += readings
+            while len(held) >= (1 if self.options.realtime else size):
+                yield self._measurements(held[:size], origin)
+                del held[:size]
+        if held:
+            yield self._measurements(held, origin)
+
+    def _measurements(self, readings: list[Reading], origin: int) -> list[dict[str, Any]]:
+        self._unanswered.append(readings)
+        return [
+            {"track": self.track_ids[r.track], "t": (origin + r.micros) / 1e6, "z": r.z} for r in readings
+        ]
+
+
+async def _post(
+    client: AsyncClient, batches: AsyncIterator[list[dict[str, Any]]]
+) -> AsyncGenerator[list[Result], None]:
+    async for batch in batches:
+        yield await client.send_batch(batch)

@@ -1,0 +1,94 @@
+"""The blocking client."""
+
+import functools
+import weakref
+from collections.abc import Callable, Coroutine, Generator, Iterable, Iterator
+from typing import Any, Concatenate, ParamSpec, Self, TypeVar
+
+from kalmand_client._bridge import Bridge, from_thread
+from kalmand_client.async_client import DEFAULT_URL, AsyncClient, Batch, Reply
+from kalmand_client.replies import Event, Result
+
+P = ParamSpec("P")
+T = TypeVar("T")
+
+
+def _blocking(
+    method: Callable[Concatenate[AsyncClient, P], Coroutine[Any, Any, T]],
+) -> Callable[Concatenate["Client", P], T]:
+    @functools.wraps(method)
+    def call(self: "Client", /, *args: P.args, **kwargs: P.kwargs) -> T:
+        return self._bridge.call(method(self._client, *args, **kwargs))
+
+    return call
+
+
+class Client:
+    """A connection to a kalmand service, with the methods of `AsyncClient`. Threads may share one.
+
+    `timeout` is the seconds to wait for one reply. `retry_for` is the seconds to keep trying while the
+    service is unreachable or overloaded, before `UnavailableError` is raised: 0 for no retries, `math.inf`
+    for no end.
+    """
+
+    def __init__(self, url: str = DEFAULT_URL, *, timeout: float = 30.0, retry_for: float = 60.0) -> None:
+        client = self._client = AsyncClient(url, timeout=timeout, retry_for=retry_for)
+        bridge = self._bridge = Bridge()
+        self._finalize = weakref.finalize(self, lambda: bridge.close(client.close()))
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self.close()
+
+    def close(self) -> None:
+        """Close all connections, those of open streams and subscriptions too."""
+        self._finalize()
+
+    healthy = _blocking(AsyncClient.healthy)
+    ready = _blocking(AsyncClient.ready)
+    create_track = _blocking(AsyncClient.create_track)
+    track = _blocking(AsyncClient.track)
+    tracks = _blocking(AsyncClient.tracks)
+    delete_track = _blocking(AsyncClient.delete_track)
+    set_profile = _blocking(AsyncClient.set_profile)
+    profile = _blocking(AsyncClient.profile)
+    profiles = _blocking(AsyncClient.profiles)
+    delete_profile = _blocking(AsyncClient.delete_profile)
+    send = _blocking(AsyncClient.send)
+    send_batch = _blocking(AsyncClient.send_batch)
+    state = _blocking(AsyncClient.state)
+    history = _blocking(AsyncClient.history)
+
+    def stream(
+        self,
+        batches: Iterable[Batch],
+        *,
+        profile: str | None = None,
+        reply: Reply = "full",
+        in_flight: int = 4,
+    ) -> Generator[list[Result], None, None]:
+        """Send batches over WebSocket, up to `in_flight` ahead, and yield the Results of each in order.
+
+        After a lost connection, the batches that were not answered are sent again. `batches` is read in
+        another thread, so it may block while it waits for a sensor.
+        """
+        source = from_thread(map(_drawn, batches))
+        yield from self._bridge.iterate(
+            self._client.stream(source, profile=profile, reply=reply, in_flight=in_flight)
+        )
+
+    def subscribe(
+        self, *tracks: str | int, prefix: str | None = None, max_rate: float | None = None
+    ) -> Generator[Event, None, None]:
+        """Yield the current state of the tracks (all, if none is named), and then their changes.
+
+        After a lost connection it starts again from the current state.
+        """
+        yield from self._bridge.iterate(self._client.subscribe(*tracks, prefix=prefix, max_rate=max_rate))
+
+
+def _drawn(batch: Batch) -> Batch:
+    """A lazy batch may block too, so it is read to its end before it reaches the event loop."""
+    return list(batch) if isinstance(batch, Iterator) else batch

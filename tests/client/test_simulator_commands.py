@@ -1,0 +1,94 @@
+import re
+import signal
+import socket
+import subprocess
+import sys
+import time
+from contextlib import contextmanager
+
+import pytest
+
+from kalmand_client import Client
+from kalmand_client.simulator import SCENARIOS
+
+
+@contextmanager
+def kalmand(*arguments):
+    command = [sys.executable, "-m", "kalmand", *arguments]
+    with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True) as process:
+        try:
+            yield process
+        finally:
+            process.kill()
+
+
+def run(*arguments):
+    with kalmand(*arguments) as process:
+        output = "".join(process.communicate())
+        return process.returncode, output
+
+
+def wait_for_readings(url, prefix):
+    with Client(url) as client:
+        while not any(track.filtered for track in client.tracks(prefix)):
+            time.sleep(0.05)
+
+
+def test_simulate_ends_with_the_table(url, track_id):
+    code, output = run("simulate", "falling-body", "--url", url, "--prefix", track_id, "--steps", "50")
+    assert code == 0, output
+    assert re.findall(r"(\w+) +[\d.]+ +[\d.]+ +(\d) ", output) == [
+        ("raw", "1"),
+        ("filtered", "2"),
+        ("smoothed", "2"),
+    ]
+    assert "1,000 readings" in output
+
+
+def test_help_names_every_scenario():
+    _, output = run("simulate", "--help")
+    assert all(name in output for name in SCENARIOS)
+
+
+@pytest.mark.parametrize(("arguments", "cure"), [(["boats"], "falling-body"), (["--late", "5"], "0 to 1")])
+def test_bad_arguments_are_explained(url, arguments, cure):
+    code, output = run("simulate", "--url", url, *arguments)
+    assert code == 2
+    assert cure in output
+
+
+def test_a_missing_service_is_explained():
+    with socket.socket() as unused:
+        unused.bind(("127.0.0.1", 0))
+        code, output = run(
+            "simulate", "--url", f"http://127.0.0.1:{unused.getsockname()[1]}", "--retry-for", "0"
+        )
+    assert code == 1
+    assert "kalmand serve" in output
+    assert "Traceback" not in output
+
+
+@pytest.mark.parametrize("stop", [signal.SIGINT, signal.SIGTERM])
+def test_an_endless_run_reports_when_stopped(url, track_id, stop):
+    with kalmand("simulate", "--url", url, "--prefix", track_id, "--endless", "--batch", "20") as process:
+        wait_for_readings(url, track_id)
+        with Client(url) as client:
+            # More steps than can be in flight, so that some have been scored.
+            while client.track(f"{track_id}001").filtered.t < 20:
+                time.sleep(0.05)
+        process.send_signal(stop)
+        output, errors = process.communicate()
+    assert process.returncode == 0
+    assert "smoothed" in output
+    assert len(errors.splitlines()) == 1
+
+
+def test_demo_serves_ships_until_interrupted():
+    with kalmand("demo", "--port", "0") as process:
+        line = next(line for line in process.stdout if "simulated ships" in line)
+        wait_for_readings(re.search(r"http://127\.0\.0\.1:\d+", line)[0], "sim-ships-")
+        process.send_signal(signal.SIGINT)
+        _, errors = process.communicate()
+    assert process.returncode == 0
+    assert "Traceback" not in errors
+    assert "retrying" not in errors
