@@ -1,0 +1,1 @@
+"""What the benchmarks share: loads, server processes, light clients and reports."""
