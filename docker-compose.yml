@@ -1,0 +1,30 @@
+# `docker compose up` starts the service and feeds it simulated ships.
+# `docker compose up kalmand` starts the service alone.
+
+x-container: &container
+  build: .
+  read_only: true
+  tmpfs: [/tmp]
+  cap_drop: [ALL]
+  security_opt: ["no-new-privileges:true"]
+
+services:
+  kalmand:
+    <<: *container
+    ports: ["127.0.0.1:8000:8000"]
+    volumes: ["data:/data"]
+    restart: unless-stopped
+    stop_grace_period: 60s
+
+  simulator:
+    <<: *container
+    command: [simulate, ships, --url, "http://kalmand:8000", --endless, --realtime]
+    depends_on:
+      kalmand:
+        condition: service_healthy
+    # The image's check asks for a service, and this container runs none.
+    healthcheck:
+      disable: true
+
+volumes:
+  data:
