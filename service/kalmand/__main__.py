@@ -1,0 +1,3 @@
+from kalmand.cli import main
+
+main()

@@ -1,0 +1,62 @@
+"""The application: routes, errors and the OpenAPI document."""
+
+from importlib.metadata import version
+from typing import Any
+
+from fastapi import FastAPI, Response
+from fastapi_offline import FastAPIOffline
+from pydantic.json_schema import models_json_schema
+
+from kalmand.api import errors, ingest, schemas, subscribe, tracks
+from kalmand.api.requests import json
+from kalmand.tracks.problems import Problem
+from kalmand.tracks.service import Service
+
+_DESCRIPTION = """
+Send timestamped measurements, and get back the filtered, predicted and smoothed state with covariances.
+A track that does not exist is created by its first measurement.
+
+Two WebSocket routes are not listed below:
+
+- `/v1/ingest?reply=&profile=` takes the bodies of `POST /v1/measurements` as frames, and answers each in order.
+- `/v1/subscribe?track=&prefix=&max_rate=` sends lists of `{event, track, status, filtered, predicted, smoothed}`.
+"""
+
+
+def create_app(service: Service) -> FastAPI:
+    app: FastAPI = FastAPIOffline(
+        title="kalmand",
+        version=version("kalmand"),
+        description=_DESCRIPTION,
+        redoc_url=None,
+        redirect_slashes=False,
+        separate_input_output_schemas=False,
+        generate_unique_id_function=lambda route: route.name,
+    )
+    app.state.service = service
+    errors.install(app)
+    for module in (ingest, tracks, subscribe):
+        app.include_router(module.router)
+
+    @app.get("/healthz", tags=["operations"], response_model=schemas.Health)
+    async def liveness() -> Response:
+        return json(b'{"status":"ok"}')
+
+    @app.get("/readyz", tags=["operations"], response_model=schemas.Health, responses={503: schemas.PROBLEM})
+    async def readiness() -> Response:
+        """Whether the service can take measurements."""
+        if not service.ready:
+            raise Problem("The service is compiling or recovering; try again shortly", "unavailable", 503)
+        return await liveness()
+
+    generate = app.openapi
+
+    def openapi() -> dict[str, Any]:
+        document = generate()
+        bodies = [(schema, "validation") for schema in schemas.BODIES]
+        _, named = models_json_schema(bodies, ref_template="#/components/schemas/{model}")  # type: ignore[arg-type]
+        document["components"]["schemas"].update(named["$defs"])
+        return document
+
+    app.openapi = openapi  # type: ignore[method-assign]
+    return app

@@ -1,0 +1,94 @@
+"""Measurements in, Results out, over HTTP and WebSocket."""
+
+import asyncio
+from typing import Annotated, Any
+
+from fastapi import APIRouter, Query, Request, Response, WebSocket
+
+from kalmand.api import errors, schemas, sockets
+from kalmand.api.requests import DETAILS, Reply, body_of, joined, json, service_of
+from kalmand.tracks.problems import Problem
+from kalmand.tracks.service import Service
+
+router = APIRouter(prefix="/v1", tags=["measurements"], responses=schemas.PROBLEMS)
+
+UNANSWERED = 20_000
+"""Measurements that one socket may have sent without its replies having gone out. Then reading pauses."""
+
+_ONE = schemas.reference(schemas.Measurement)
+_ROUTE: dict[str, Any] = {
+    "response_model": schemas.Result | list[schemas.Result],
+    "responses": {422: {**schemas.PROBLEM, "model": schemas.Result, "description": "Rejected, or a problem"}},
+    "openapi_extra": schemas.body({"anyOf": [_ONE, {"type": "array", "items": _ONE}]}),
+}
+Profile = Annotated[str, Query(description="What an unknown track is created from.")]
+
+
+@router.post("/measurements", **_ROUTE)
+async def measure(request: Request, reply: Reply = "full", profile: Profile = "default") -> Response:
+    """A measurement gives a Result. A list gives a list, in which a bad item spoils only itself."""
+    return await _answer(request, None, reply, profile)
+
+
+@router.post("/tracks/{id}/measurements", **_ROUTE)
+async def measure_track(
+    request: Request, id: str, reply: Reply = "full", profile: Profile = "default"
+) -> Response:
+    """The same, for the track in the path."""
+    return await _answer(request, id, reply, profile)
+
+
+async def _answer(request: Request, track: str | None, reply: str, profile: str) -> Response:
+    service = await service_of(request)
+    service.check_profile(profile)
+    pending, is_list, _ = service.measure(await body_of(request, service), track, profile, DETAILS[reply])
+    text = joined(await pending, is_list)
+    return json(text, 422 if not is_list and b'"status":"rejected"' in text else 200)
+
+
+@router.websocket("/ingest")
+async def ingest(socket: WebSocket, reply: Reply = "full", profile: str = "default") -> None:
+    service = await service_of(socket)
+    service.check_profile(profile)
+    await socket.accept()
+    pipeline = _Pipeline(socket, service, profile, DETAILS[reply])
+    await sockets.until_closed(pipeline.read(), pipeline.write())
+
+
+class _Pipeline:
+    """Frames are queued as they come, and answered in order."""
+
+    def __init__(self, socket: WebSocket, service: Service, profile: str, detail: int) -> None:
+        self._socket, self._service, self._profile, self._detail = socket, service, profile, detail
+        self._replies: asyncio.Queue[tuple[asyncio.Future[list[bytes]] | Problem, bool, int]] = (
+            asyncio.Queue()
+        )
+        self._unanswered, self._room = 0, asyncio.Event()
+
+    async def read(self) -> None:
+        while (message := await self._socket.receive())["type"] == "websocket.receive":
+            frame = message.get("text") or message.get("bytes") or ""
+            pending: asyncio.Future[list[bytes]] | Problem
+            try:
+                pending, is_list, count = self._service.measure(frame, None, self._profile, self._detail)
+            except Problem as problem:
+                pending, is_list, count = problem, False, 1
+            weight = max(count, 1, len(frame) >> 10)
+            self._replies.put_nowait((pending, is_list, weight))
+            self._unanswered += weight
+            while self._unanswered > UNANSWERED:
+                self._room.clear()
+                await self._room.wait()
+
+    async def write(self) -> None:
+        while True:
+            pending, is_list, weight = await self._replies.get()
+            try:
+                text = (
+                    errors.encode(pending) if isinstance(pending, Problem) else joined(await pending, is_list)
+                )
+            except Problem as problem:
+                text = errors.encode(problem)
+            await self._socket.send({"type": "websocket.send", "text": text.decode()})
+            self._unanswered -= weight
+            self._room.set()

@@ -1,0 +1,47 @@
+"""What routes share in reading a request and answering it."""
+
+import re
+from typing import Literal, cast
+
+from fastapi import Request, Response
+from starlette.requests import HTTPConnection
+
+from kalmand.estimation import batch
+from kalmand.tracks import values
+from kalmand.tracks.service import Service
+
+Reply = Literal["full", "filtered", "ack"]
+DETAILS = {"full": batch.FULL, "filtered": batch.FILTERED, "ack": batch.ACK}
+
+
+async def service_of(connection: HTTPConnection) -> Service:
+    service = cast(Service, connection.app.state.service)
+    await service.started()
+    return service
+
+
+async def body_of(request: Request, service: Service) -> bytes:
+    """The body, whatever its stated type: `curl -d` calls JSON a form."""
+    service.limits.check("body_bytes", "body", int(request.headers.get("content-length", 0)), 413)
+    pieces, size = [], 0
+    async for piece in request.stream():
+        size += len(piece)
+        service.limits.check("body_bytes", "body", size, 413)
+        pieces.append(piece)
+    return b"".join(pieces)
+
+
+def time_of(text: str, field: str) -> int:
+    try:
+        t: float | str = float(text)
+    except ValueError:
+        t = re.sub(r"(:\d\d(\.\d+)?) (\d\d:?\d\d)$", r"\1+\3", text)  # An unescaped + arrives as a space.
+    return values.microseconds(t, field)
+
+
+def json(text: bytes, status: int = 200) -> Response:
+    return Response(text, status, media_type="application/json")
+
+
+def joined(results: list[bytes], is_list: bool) -> bytes:
+    return b"[%b]" % b",".join(results) if is_list else results[0]

@@ -1,0 +1,124 @@
+"""The shapes of bodies, for the OpenAPI document. Requests and replies do not pass through these."""
+
+from typing import Any, Generic, Literal, TypeVar
+
+from pydantic import BaseModel, ConfigDict, Field
+
+from kalmand.tracks.config import Config, Covariance, Rows
+
+T = TypeVar("T")
+TrackStatus = Literal["initializing", "tracking", "coasting", "lost"]
+ResultStatus = Literal["accepted", "reordered", "duplicate", "outlier", "rejected"]
+
+
+class Measurement(BaseModel):
+    model_config = ConfigDict(
+        extra="forbid", json_schema_extra={"examples": [{"track": "bus-14", "t": 12.5, "z": [3.1, 4.0]}]}
+    )
+
+    z: float | list[float | None] | None = Field(description="A null component is missing.")
+    track: str | int | None = Field(None, description="Required unless the path names the track.")
+    t: float | str | None = Field(
+        None, description="Seconds, or RFC 3339. The default is the time of arrival."
+    )
+    sensor: str | None = Field(
+        None, description="The default is the only sensor, or the one called `default`."
+    )
+    R: Covariance | None = None
+    H: Rows | None = Field(None, description="In place of the sensor's, for this reading.")
+    origin: list[float] | None = Field(None, description="Where the sensor is, for this reading.")
+    u: float | list[float] | None = Field(None, description="The control input from this time on.")
+
+
+class Gaussian(BaseModel):
+    model_config = ConfigDict(
+        json_schema_extra={"examples": [{"t": 12.5, "mean": [3.1, 0.4], "cov": [[0.7, 0.5], [0.5, 1.0]]}]}
+    )
+
+    t: float
+    mean: list[float]
+    cov: Rows
+
+
+class Innovation(BaseModel):
+    """How the components that were present differed from their prediction."""
+
+    residual: list[float]
+    cov: Rows
+    nis: float
+    log_likelihood: float
+
+
+class Reason(BaseModel):
+    code: Literal["invalid", "unknown_sensor", "too_late", "future", "numerical", "limit"]
+    message: str
+
+
+class Estimates(BaseModel):
+    filtered: Gaussian | None = Field(None, description="At the newest step.")
+    predicted: Gaussian | None = Field(None, description="`horizon` seconds after the newest step.")
+    smoothed: Gaussian | None = Field(None, description="`lag` steps before the newest, once there is one.")
+
+
+class Result(Estimates):
+    track: str | None = Field(description="Null only if a rejected measurement gave no valid one.")
+    t: float | None = Field(description="Null only if a rejected measurement gave no valid one.")
+    status: ResultStatus
+    innovation: Innovation | None = None
+    reason: Reason | None = None
+
+
+class Track(Estimates):
+    id: str
+    config: Config
+    states: list[str]
+    status: TrackStatus
+    counts: dict[ResultStatus, int]
+    log_likelihood: float
+    heard: float = Field(
+        description="When the track was created or last took a measurement, in Unix seconds."
+    )
+
+
+class Profile(BaseModel):
+    name: str
+    config: Config
+    built_in: bool
+
+
+class Page(BaseModel, Generic[T]):
+    items: list[T]
+    next: str | None = Field(description="The `cursor` of the next page.")
+
+
+class Health(BaseModel):
+    status: Literal["ok"]
+
+
+class Problem(BaseModel):
+    """RFC 9457."""
+
+    type: str
+    title: str
+    status: int
+    code: str
+    detail: str = Field(description="The field, the cause and the cure.")
+
+
+BODIES = (Measurement, Config, Problem)
+"""Schemas that routes refer to by name."""
+
+
+def reference(schema: type[BaseModel]) -> dict[str, Any]:
+    return {"$ref": f"#/components/schemas/{schema.__name__}"}
+
+
+def body(schema: dict[str, Any]) -> dict[str, Any]:
+    return {"requestBody": {"required": True, "content": {"application/json": {"schema": schema}}}}
+
+
+PROBLEM = {
+    "description": "A problem",
+    "content": {"application/problem+json": {"schema": reference(Problem)}},
+}
+PROBLEMS: dict[int | str, dict[str, Any]] = {"4XX": PROBLEM, 503: PROBLEM}

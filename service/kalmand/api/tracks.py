@@ -1,0 +1,111 @@
+"""Tracks, their past, and profiles."""
+
+from typing import Annotated, Literal
+
+from fastapi import APIRouter, Query, Request, Response
+
+from kalmand.api import schemas
+from kalmand.api.requests import body_of, json, service_of, time_of
+from kalmand.tracks.config import Config
+from kalmand.tracks.history import EARLIEST, LATEST
+
+router = APIRouter(prefix="/v1", responses=schemas.PROBLEMS)
+
+_CONFIG = schemas.body(schemas.reference(Config))
+_TIME = "Seconds, or an RFC 3339 string."
+Cursor = Annotated[str | None, Query(description="The `next` of the page before.")]
+
+
+@router.put(
+    "/tracks/{id}",
+    tags=["tracks"],
+    status_code=201,
+    response_model=schemas.Track,
+    responses={200: {"model": schemas.Track, "description": "It exists with this config"}},
+    openapi_extra=_CONFIG,
+)
+async def create_track(request: Request, id: str, replace: bool = False) -> Response:
+    """A track that exists with another config is a conflict, unless `replace` starts it afresh."""
+    service = await service_of(request)
+    created, document = await service.put_track(id, await body_of(request, service), replace)
+    return json(document, 201 if created else 200)
+
+
+@router.get("/tracks/{id}", tags=["tracks"], response_model=schemas.Track)
+async def get_track(request: Request, id: str) -> Response:
+    return json((await service_of(request)).get_track(id))
+
+
+@router.get("/tracks", tags=["tracks"], response_model=schemas.Page[schemas.Track])
+async def list_tracks(
+    request: Request,
+    prefix: str = "",
+    limit: Annotated[int, Query(ge=1, le=100_000)] = 1000,
+    cursor: Cursor = None,
+) -> Response:
+    """In order of id."""
+    return json((await service_of(request)).list_tracks(prefix, limit, cursor))
+
+
+@router.delete("/tracks/{id}", tags=["tracks"], status_code=204)
+async def delete_track(request: Request, id: str) -> None:
+    """Its history goes too."""
+    await (await service_of(request)).delete_track(id)
+
+
+@router.get("/tracks/{id}/state", tags=["estimates"], response_model=schemas.Gaussian)
+async def get_state(
+    request: Request, id: str, at: Annotated[str | None, Query(description=_TIME)] = None
+) -> Response:
+    """The estimate at any time, given all data: predicted after the newest step, and smoothed before it."""
+    return json(await (await service_of(request)).state(id, None if at is None else time_of(at, "at")))
+
+
+@router.get("/tracks/{id}/history", tags=["estimates"], response_model=schemas.Page[schemas.Gaussian])
+async def get_history(
+    request: Request,
+    id: str,
+    kind: Literal["filtered", "smoothed"] = "filtered",
+    start: Annotated[str | None, Query(alias="from", description=_TIME)] = None,
+    end: Annotated[str | None, Query(alias="to", description=_TIME)] = None,
+    limit: Annotated[int, Query(ge=1, le=100_000)] = 1000,
+    cursor: Cursor = None,
+    format: Literal["json"] = "json",
+) -> Response:
+    """One Gaussian a step, oldest first. Both ends of the span are included."""
+    span = (
+        EARLIEST if start is None else time_of(start, "from"),
+        LATEST if end is None else time_of(end, "to"),
+    )
+    return json(await (await service_of(request)).history(id, kind == "smoothed", span, limit, cursor))
+
+
+@router.get("/profiles", tags=["profiles"], response_model=schemas.Page[schemas.Profile])
+async def list_profiles(request: Request) -> Response:
+    return json((await service_of(request)).list_profiles())
+
+
+@router.get("/profiles/{name}", tags=["profiles"], response_model=schemas.Profile)
+async def get_profile(request: Request, name: str) -> Response:
+    return json((await service_of(request)).get_profile(name))
+
+
+@router.put(
+    "/profiles/{name}",
+    tags=["profiles"],
+    status_code=201,
+    response_model=schemas.Profile,
+    responses={200: {"model": schemas.Profile, "description": "It replaced one of this name"}},
+    openapi_extra=_CONFIG,
+)
+async def put_profile(request: Request, name: str) -> Response:
+    """A change affects only tracks that are created later."""
+    service = await service_of(request)
+    created = await service.put_profile(name, await body_of(request, service))
+    return json(service.get_profile(name), 201 if created else 200)
+
+
+@router.delete("/profiles/{name}", tags=["profiles"], status_code=204)
+async def delete_profile(request: Request, name: str) -> None:
+    """Deleting a profile that covers a built-in one brings that back."""
+    await (await service_of(request)).delete_profile(name)

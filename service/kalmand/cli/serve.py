@@ -1,0 +1,65 @@
+"""`kalmand serve` and `kalmand compile`."""
+
+import logging
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from kalmand.cli.failure import fail
+
+log = logging.getLogger(__name__)
+
+
+def serve(
+    host: Annotated[str | None, typer.Option(help="Address to listen on.", show_default="127.0.0.1")] = None,
+    port: Annotated[int | None, typer.Option(help="Port; 0 picks a free one.", show_default="8000")] = None,
+    data: Annotated[
+        Path | None, typer.Option(help="Folder of the store.", show_default="your data folder")
+    ] = None,
+    memory: Annotated[bool, typer.Option("--memory", help="Keep nothing on disk.")] = False,
+) -> None:
+    """Run the service. Each option is also a variable, such as KALMAND_PORT."""
+    from pydantic import ValidationError
+
+    from kalmand import server
+    from kalmand.settings import Settings
+    from kalmand.storage.base import StoreError
+
+    if data and memory:
+        fail("--data and --memory exclude each other; give one.")
+    given: dict[str, Any] = {
+        "host": host,
+        "port": port,
+        "data": data,
+        "memory": memory if memory or data else None,
+    }
+    try:
+        settings = Settings(**{name: value for name, value in given.items() if value is not None})
+    except ValidationError as error:
+        fail(
+            "; ".join(
+                f"KALMAND_{'__'.join(map(str, it['loc'])).upper()}: {it['msg']}" for it in error.errors()
+            )
+        )
+
+    async def main() -> None:
+        async with server.running(settings) as running:
+            log.info(
+                "Ready at %s, with data in %s", running.url, "memory" if settings.memory else settings.data
+            )
+            await running.stopped()
+
+    try:
+        server.run(main())
+    except (server.ServerError, StoreError) as error:
+        fail(str(error))
+
+
+def compile_kernels() -> None:
+    """Compile every filter now, so that no later start or request waits for it."""
+    from kalmand.estimation.native import cache
+    from kalmand.tracks import warmup
+
+    warmup.everything()
+    typer.echo(f"Compiled kernels are in {cache.folder()}")

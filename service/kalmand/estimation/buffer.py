@@ -1,0 +1,177 @@
+"""A track's numbers, in one block of memory that kernels reach by its address."""
+
+import math
+from typing import Any, NamedTuple, cast
+
+import numpy as np
+
+from kalmand.estimation import batch
+from kalmand.estimation.layout import ENTRY_HEAD, REJECTED, SAVED_STATES, STATE_HEAD, Spec, State, Track
+from kalmand.estimation.native import Array
+from kalmand.estimation.native.compiler import Integers
+
+FIRST_CAPACITY = 41
+"""The default window's 33 steps, and one stride of 8 that leaves for the history together."""
+
+_STATE = Track.SIZE + REJECTED + 1
+_COUNTERS = ("count", "archived", "anchor")
+_KEPT = ("counts", "state", "saved", "entries")
+
+
+def sizes(n: int, widest: int, origins: int, inputs: int, figures: int, private: int) -> dict[str, int]:
+    """The fields of a `Spec` that lay out its entries and beliefs."""
+    gaussian = 1 + n + n * n
+    return {
+        "n": n,
+        "widest": widest,
+        "origins": origins,
+        "inputs": inputs,
+        "figures": figures,
+        "gaussian_size": gaussian,
+        "belief_size": gaussian + figures + private,
+        "entry_size": ENTRY_HEAD + widest * (1 + widest) + origins + inputs + gaussian + figures,
+    }
+
+
+def first_state(spec: Spec, u: Array, belief: Array) -> Array:
+    head = State(t=spec.start).words
+    return np.concatenate([head, u, np.zeros(spec.gaussian_size + spec.figures), belief])
+
+
+class Buffer:
+    __slots__ = ("address", "spec", "words")
+
+    def __init__(self, spec: Spec, state: Array, capacity: int = FIRST_CAPACITY, width: int = 0) -> None:
+        self.spec = spec
+        self._allocate(state, capacity, width or spec.entry_size)
+        self["anchor"] = spec.start
+
+    def _allocate(self, state: Array, capacity: int, width: int) -> None:
+        spec = self.spec
+        shapes = {
+            "counts": (1, REJECTED + 1),
+            "state": (1, state.size),
+            "spare": (1, spec.belief_size),
+            "links": (spec.lag, 2 * spec.gaussian_size),
+            "saved": (SAVED_STATES, state.size),
+            "entries": (capacity, width),
+        }
+        head, used = [float(spec.address), *[0.0] * (Track.SIZE - 1)], Track.SIZE
+        self.words = np.zeros(used + sum(map(math.prod, shapes.values())))
+        self.address: int = self.words.__array_interface__["data"][0]
+        for name, shape in shapes.items():
+            head[Track.OFFSETS[name] : Track.OFFSETS[name] + 3] = self.address + 8 * used, *shape
+            used += math.prod(shape)
+        self.words[: Track.SIZE] = head
+        self.matrix("state")[:] = state
+
+    def __getitem__(self, counter: str) -> float:
+        return self.words.item(Track.OFFSETS[counter])
+
+    def __setitem__(self, counter: str, value: float) -> None:
+        self.words[Track.OFFSETS[counter]] = value
+
+    def matrix(self, name: str) -> Array:
+        address, rows, cols = map(int, self.words[Track.OFFSETS[name] :][:3].tolist())
+        start = (address - self.address) // 8
+        return self.words[start : start + rows * cols].reshape(rows, cols)
+
+    def state(self, field: str) -> float:
+        return self.words.item(_STATE + State.OFFSETS[field])
+
+    @property
+    def counts(self) -> list[float]:
+        return cast(list[float], self.words[Track.SIZE : _STATE].tolist())
+
+    @property
+    def diffuse(self) -> bool:
+        spec = self.spec
+        before = STATE_HEAD + spec.inputs + spec.gaussian_size + spec.figures
+        return self.words.item(_STATE + before) > 0
+
+    @property
+    def width(self) -> int:
+        return int(self.words.item(Track.OFFSETS["entries"] + 2))
+
+    @property
+    def entries(self) -> Array:
+        return self.matrix("entries")[: int(self["count"])]
+
+    def export(self) -> dict[str, Any]:
+        """All that `restore` needs, as plain values and little-endian doubles."""
+        capacity, width = self.matrix("entries").shape
+        arrays = {name: self.entries if name == "entries" else self.matrix(name) for name in _KEPT}
+        return {
+            "capacity": capacity,
+            "width": width,
+            **{name: self[name] for name in _COUNTERS},
+            **{name: array.astype("<f8", copy=False).tobytes() for name, array in arrays.items()},
+        }
+
+    @classmethod
+    def restore(cls, spec: Spec, saved: dict[str, Any]) -> "Buffer":
+        buffer = cls(spec, np.frombuffer(saved["state"], "<f8"), saved["capacity"], saved["width"])
+        for name in _COUNTERS:
+            buffer[name] = saved[name]
+        for name in _KEPT:
+            values = np.frombuffer(saved[name], "<f8")
+            buffer.matrix(name).reshape(-1)[: values.size] = values
+        return buffer
+
+    def enlarge(self, *, longer: bool) -> None:
+        """Double the entries, and so the stride between saved states; or make room for a per-reading H."""
+        counters = [self[name] for name in _COUNTERS]
+        counts, state, saved, entries = map(self.matrix, _KEPT)
+        capacity, width = entries.shape
+        if longer:
+            self._allocate(state, 2 * capacity - 1, width)
+            saved = saved[::2]
+        else:
+            self._allocate(state, capacity, width + self.spec.widest * self.spec.n)
+        for name, value in zip(_COUNTERS, counters, strict=True):
+            self[name] = value
+        self.matrix("counts")[:] = counts
+        self.matrix("saved")[: len(saved)] = saved
+        self.matrix("entries")[:capacity, :width] = entries
+
+
+class Outcome(NamedTuple):
+    reports: Array
+    shapes: Integers
+    ends: Integers
+    """Where each item's report ends."""
+    archived: list[tuple[int, int, bytes]]
+    """(item, width, rows): the entries that have left their track."""
+
+
+def feed(buffers: list[Buffer], starts: Integers, values: Array, details: Integers, crowd: int) -> Outcome:
+    """Run `batch.ingest` to the end, making room where it asks. A step holds `crowd` readings at most."""
+    count = len(buffers)
+    addresses = np.array([buffer.address for buffer in buffers], dtype=float)
+    progress, outcomes = np.zeros(3, np.int64), np.empty(3 * count, np.int64)
+    reports, archive = np.empty(64 * count + 256), np.empty(64 * count + 512)
+    widths: dict[Buffer, tuple[int, int]] = {}
+    while need := batch.ingest(
+        addresses, starts, values, details, crowd, progress, reports, outcomes, archive
+    ):
+        if need == batch.NEEDS_REPORTS:
+            reports = np.concatenate([reports, reports])
+        elif need == batch.NEEDS_ARCHIVE:
+            archive = np.concatenate([archive, archive])
+        else:
+            buffer = buffers[progress[batch.ITEM]]
+            if need == batch.NEEDS_COLUMNS:
+                widths[buffer] = int(progress[batch.ITEM]), buffer.spec.entry_size
+            moved = addresses == buffer.address
+            buffer.enlarge(longer=need == batch.NEEDS_ROWS)
+            addresses[moved] = buffer.address
+    archived, start = [], 0
+    if progress[batch.ARCHIVED]:
+        ends, data = outcomes[2::3], archive[: progress[batch.ARCHIVED]].astype("<f8", copy=False).data
+        items = np.flatnonzero(np.diff(ends, prepend=0))
+        for item, end in zip(items.tolist(), ends[items].tolist(), strict=True):
+            widened, narrow = widths.get(buffers[item], (0, 0))
+            width = narrow if item < widened else buffers[item].width
+            archived.append((item, width, data[start:end].tobytes()))
+            start = end
+    return Outcome(reports[: progress[batch.REPORTED]], outcomes[::3], outcomes[1::3], archived)

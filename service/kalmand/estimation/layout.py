@@ -1,0 +1,230 @@
+"""How a track lies in memory, and the parts that a filter is assembled from.
+
+A Gaussian is a vector: its number of diffuse columns, its mean, and its square root row by row.
+A belief is a Gaussian, then figures that the filter reports, then whatever else the filter keeps.
+Times are whole microseconds in entries and states, and seconds where a model sees them.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+from kalmand.estimation.native import Matrix, Struct, kernel, overlay, part, reference, view
+
+# What became of a reading. The first five are the statuses of a Result.
+ACCEPTED, REORDERED, DUPLICATE, OUTLIER, REJECTED = range(5)
+RESTARTED = 5
+"""Accepted, by starting the track again from the latest readings."""
+TOO_LATE, BEFORE_START, NUMERICAL, CROWDED, TOO_LARGE, LATITUDE, LONGITUDE = range(6, 13)
+
+# The flags of a reading.
+OWN_R, OWN_ORIGIN, OWN_U, OWN_H, LATE, REFUSED = (1 << bit for bit in range(6))
+
+SAVED_STATES = 6
+
+
+class Model(Struct):
+    linearise: Callable[[Model, Matrix, Matrix, float, float, Matrix, Matrix, Matrix], bool]
+    """(model, x, u, t, dt, mean, F, N): where x goes in dt, the Jacobian, and the noise's triangular root.
+
+    The three results arrive as zeros. False if they cannot be found.
+    """
+    step: float
+    """Seconds in a step of a discrete model, or zero."""
+    dims: int
+    """Spatial dimensions of a kinematic model, or zero."""
+    order: int
+    """How many of position, velocity and acceleration a kinematic model has."""
+    q: float
+    held: bool
+    """Whether the noise is one draw that holds for a whole gap."""
+    A: Matrix
+    B: Matrix
+    noise: Matrix
+
+
+class Sensor(Struct):
+    size: int
+    H: Matrix
+    R: Matrix
+    root: Matrix
+    locates: bool
+    """Whether one whole reading gives the position."""
+
+
+class Spec(Struct):
+    """A config, compiled."""
+
+    n: int
+    model: Model
+    sensors: Sensor
+    geographic: bool
+    lag: int
+    window: int
+    horizon: float
+    start: float
+    """The time of the prior, or NaN if it holds at the first step."""
+    thresholds: Matrix
+    """The gate's limit on NIS, by degrees of freedom."""
+    inflation: float
+    prior: Matrix
+
+    predict: Callable[[Spec, Matrix, Matrix, float, float], bool]
+    """(spec, belief, u, t, dt): move the belief on. False if that fails."""
+    update: Callable[[Spec, Matrix, Matrix, Matrix, float], int]
+    """(spec, belief, entry, innovation, slack): take a reading in, unless it is `slack` times past the gate."""
+    transition: Callable[[Spec, Matrix, Matrix, float, float, Matrix, Matrix, Matrix], bool]
+    """(spec, gaussian, u, t, dt, mean, F, N): the linear motion that stands in for the model."""
+    advance: Callable[[Spec, Matrix, Matrix, float, float], bool]
+    fuse: Callable[[Spec, Matrix, Matrix, Matrix, float], int]
+    """`advance` and `fuse` are `predict` and `update` for a plain Gaussian, whatever the filter."""
+    challenge: Callable[[Spec, Matrix, Matrix, Matrix, int], int]
+    retreat: Callable[[Spec, Matrix, Matrix, Matrix, Matrix, bool], None]
+    """(spec, earlier, later, hindsight, link, known): carry hindsight back by one entry."""
+    conclude: Callable[[Spec, Matrix, Matrix, Matrix], None]
+    """(spec, entry, hindsight, gaussian): the smoothed estimate at an entry."""
+
+    widest: int
+    """The most components that any sensor reads."""
+    origins: int
+    inputs: int
+    figures: int
+    gaussian_size: int
+    belief_size: int
+    entry_size: int
+    """Without the per-reading H, which entries make room for only once one is sent."""
+
+
+class Entry(Struct):
+    """One reading and the estimate after it. Then come z, R, origin, u, the estimate, and H."""
+
+    t: float
+    sent: float
+    """The time as it was given, before a discrete model snapped it."""
+    sensor: int
+    flags: int
+    status: int
+    nis: float
+
+
+class State(Struct):
+    """All that the next reading depends on. Then come u, the gate's challenger, and the belief."""
+
+    t: float
+    steps: int
+    read: bool
+    """Whether a reading was used at this step."""
+    log_likelihood: float
+    suspect: int
+    """The sensor whose outlier raised the challenger."""
+    streak: int
+    """Outliers since that sensor last passed the gate."""
+    support: int
+    """How many of them agree with the challenger."""
+
+
+class Innovation(Struct):
+    """Then come the residual and its covariance."""
+
+    size: int
+    freedom: int
+    nis: float
+    log_likelihood: float
+
+
+class Track(Struct):
+    """The head of a track's buffer, which its matrices point into."""
+
+    spec: Spec
+    count: int
+    """Entries in use. They are in time order, and within a step in order of arrival."""
+    archived: int
+    """Entries that have left for the history."""
+    anchor: float
+    """Where a discrete model's grid starts, or NaN before the first reading."""
+    counts: Matrix
+    state: Matrix
+    saved: Matrix
+    """The state before each of evenly spaced entries: a late reading replays from the nearest."""
+    entries: Matrix
+    links: Matrix
+    """The smoother's work on the last `lag` steps, each row tagged with its step's number."""
+    spare: Matrix
+
+
+as_entry = overlay(Entry)
+as_state = overlay(State)
+as_innovation = overlay(Innovation)
+spec_at = reference(Spec)
+track_at = reference(Track)
+
+ENTRY_HEAD, STATE_HEAD, INNOVATION_HEAD = Entry.SIZE, State.SIZE, Innovation.SIZE
+
+
+@kernel
+def mean_of(gaussian: Matrix, n: int) -> Matrix:
+    return part(gaussian, 1, n)
+
+
+@kernel
+def root_of(gaussian: Matrix, n: int) -> Matrix:
+    return view(gaussian, 1 + n, n, n)
+
+
+@kernel
+def z_of(spec: Spec, entry: Matrix) -> Matrix:
+    return part(entry, ENTRY_HEAD, spec.widest)
+
+
+@kernel
+def noise_of(spec: Spec, entry: Matrix, m: int) -> Matrix:
+    return view(entry, ENTRY_HEAD + spec.widest, m, m)
+
+
+@kernel
+def origin_of(spec: Spec, entry: Matrix) -> Matrix:
+    return part(entry, ENTRY_HEAD + spec.widest * (1 + spec.widest), spec.origins)
+
+
+@kernel
+def input_of(spec: Spec, entry: Matrix) -> Matrix:
+    """The control input from this entry on."""
+    return part(entry, ENTRY_HEAD + spec.widest * (1 + spec.widest) + spec.origins, spec.inputs)
+
+
+@kernel
+def estimate_of(spec: Spec, entry: Matrix) -> Matrix:
+    """The Gaussian after this entry, and the filter's figures."""
+    size = spec.gaussian_size + spec.figures
+    return part(entry, spec.entry_size - size, size)
+
+
+@kernel
+def held_input(spec: Spec, state: Matrix) -> Matrix:
+    return part(state, STATE_HEAD, spec.inputs)
+
+
+@kernel
+def challenger_of(spec: Spec, state: Matrix) -> Matrix:
+    return part(state, STATE_HEAD + spec.inputs, spec.gaussian_size + spec.figures)
+
+
+@kernel
+def belief_of(spec: Spec, state: Matrix) -> Matrix:
+    return part(state, state.cols - spec.belief_size, spec.belief_size)
+
+
+@kernel
+def residual_of(innovation: Matrix) -> Matrix:
+    return part(innovation, INNOVATION_HEAD, as_innovation(innovation).size)
+
+
+@kernel
+def spread_of(innovation: Matrix) -> Matrix:
+    m = as_innovation(innovation).size
+    return view(innovation, INNOVATION_HEAD + m, m, m)
+
+
+@kernel
+def innovation_size(spec: Spec) -> int:
+    return INNOVATION_HEAD + spec.widest * (1 + spec.widest)

@@ -1,0 +1,1 @@
+"""How states move between steps."""

@@ -1,0 +1,104 @@
+"""General linear models over any gap, by repeated squaring."""
+
+import math
+
+from kalmand.estimation.algebra import add, bounded, copy, fill, identity, multiply, transform
+from kalmand.estimation.layout import Model
+from kalmand.estimation.native import Matrix, block, kernel, zeros
+from kalmand.estimation.roots import compress, factor
+
+
+@kernel
+def compose(F2: Matrix, N2: Matrix, F: Matrix, N: Matrix) -> None:
+    """Follow the motion (F, N) with (F2, N2), which may be the same one."""
+    n = F.rows
+    product, wide = zeros(n, n), zeros(n, 2 * n)
+    multiply(F2, F, product)
+    multiply(F2, N, block(wide, 0, 0, n, n))
+    copy(N2, block(wide, 0, n, n, n))
+    copy(product, F)
+    compress(wide, 0, N)
+
+
+@kernel
+def follow(F: Matrix, drift: Matrix, x: Matrix) -> None:
+    """x = F·x + drift, where x may be the drift."""
+    moved = zeros(1, x.cols)
+    copy(drift, moved)
+    transform(F, x, moved)
+    copy(moved, x)
+
+
+@kernel
+def short_gap(model: Model, forcing: Matrix, h: float, drift: Matrix, F: Matrix, N: Matrix) -> None:
+    """Taylor series of e^(Ah), ∫e^(As)·forcing ds and ∫e^(As)·Qc·e^(A's) ds, for ‖A‖h ≤ 1/4.
+
+    A chain of integrators has no term before the (2n-1)th in some elements, however small h is.
+    """
+    n = F.rows
+    power, term, Q, product = zeros(n, n), zeros(n, n), zeros(n, n), zeros(n, n)
+    identity(power)
+    add(h, model.noise, term)
+    share = zeros(1, n)
+    for k in range(1, 2 * n + 20):
+        settled = True
+        for i in range(n):
+            for j in range(n):
+                settled &= abs(power[i, j]) <= 1e-17 * abs(F[i, j]) and abs(term[i, j]) <= 1e-17 * abs(
+                    Q[i, j]
+                )
+        if settled:
+            break
+        add(1.0, power, F)
+        add(1.0, term, Q)
+        fill(0.0, share)
+        transform(power, forcing, share)
+        add(h / k, share, drift)
+        multiply(model.A, power, product)
+        fill(0.0, power)
+        add(h / k, product, power)
+        multiply(model.A, term, product)
+        for i in range(n):
+            for j in range(n):
+                term[i, j] = (product[i, j] + product[j, i]) * h / (k + 1)
+    factor(Q, N)
+
+
+@kernel
+def linearise(
+    model: Model, x: Matrix, u: Matrix, t: float, dt: float, mean: Matrix, F: Matrix, N: Matrix
+) -> bool:
+    """`model.A` and `model.noise` are A and Qc, or for a discrete model F and the root of Q."""
+    n = x.cols
+    forcing, drift, F_unit, N_unit = zeros(1, n), zeros(1, n), zeros(n, n), zeros(n, n)
+    transform(model.B, u, forcing)
+    halvings = 0
+    if model.step > 0.0:
+        repeats = int(dt / model.step + 0.5)
+        copy(forcing, drift)
+        copy(model.A, F_unit)
+        copy(model.noise, N_unit)
+    else:
+        repeats, norm = 1, 0.0
+        for i in range(n):
+            total = 0.0
+            for j in range(n):
+                total += abs(model.A[i, j])
+            norm = max(norm, total)
+        if norm * dt > 0.25:
+            halvings = math.ceil(math.log2(4.0 * norm * dt))
+        short_gap(model, forcing, dt * 0.5**halvings, drift, F_unit, N_unit)
+    copy(x, mean)
+    identity(F)
+    while repeats > 0:
+        if halvings > 0:
+            halvings -= 1
+        else:
+            if repeats & 1:
+                follow(F_unit, drift, mean)
+                compose(F_unit, N_unit, F, N)
+            repeats >>= 1
+        if repeats > 0:
+            follow(F_unit, drift, drift)
+            compose(F_unit, N_unit, F_unit, N_unit)
+    return bounded(F)

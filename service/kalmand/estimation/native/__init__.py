@@ -1,0 +1,26 @@
+"""The small dialect of Numba that kernels are written in.
+
+Kernels never allocate on the heap and hold no reference counts. They work on `Matrix` views and
+`Struct` references, which cost far less to compile and to pass around than NumPy arrays.
+"""
+
+from kalmand.estimation.native.compiler import entry_point, kernel
+from kalmand.estimation.native.matrix import Array, Matrix, block, matrix_of, part, row, view, zeros
+from kalmand.estimation.native.struct import Struct, element, overlay, reference
+
+__all__ = [
+    "Array",
+    "Matrix",
+    "Struct",
+    "block",
+    "element",
+    "entry_point",
+    "kernel",
+    "matrix_of",
+    "overlay",
+    "part",
+    "reference",
+    "row",
+    "view",
+    "zeros",
+]

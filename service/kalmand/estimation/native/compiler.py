@@ -1,0 +1,93 @@
+"""Decorators that compile annotated functions."""
+
+import functools
+from collections.abc import Callable
+from typing import Annotated, Any, ParamSpec, TypeVar, cast, get_args, get_origin, get_type_hints
+
+import numba
+import numpy as np
+import numpy.typing as npt
+from numba import types
+from numba.core.ccallback import CFunc
+from numba.extending import register_jitable
+
+from kalmand.estimation.native.cache import KernelCache
+from kalmand.estimation.native.matrix import MATRIX, Array, Matrix
+
+P = ParamSpec("P")
+R = TypeVar("R")
+
+Table = Annotated[Array, 2]
+Bytes = npt.NDArray[np.uint8]
+Integers = npt.NDArray[np.int64]
+
+# Division follows IEEE 754 instead of raising. There is no fast-math: results must not depend on
+# how the compiler orders a sum, or a track would not go on exactly after a restart elsewhere.
+_OPTIONS: dict[str, Any] = {"_nrt": False, "error_model": "numpy"}
+
+# Arrays are declared read-only because writable ones convert to that, so one version serves both.
+_TYPES: dict[Any, Any] = {
+    int: types.int64,
+    float: types.float64,
+    bool: types.boolean,
+    None: types.none,
+    type(None): types.none,
+    Matrix: MATRIX,
+    Array: types.Array(types.float64, 1, "C", readonly=True),
+    Table: types.Array(types.float64, 2, "C", readonly=True),
+    Bytes: types.Array(types.uint8, 1, "C", readonly=True),
+    Integers: types.Array(types.int64, 1, "C", readonly=True),
+}
+
+
+def native_type(hint: Any) -> Any:
+    if get_origin(hint) is Annotated and get_args(hint)[1] == "writable":
+        return _TYPES[get_args(hint)[0]].copy(readonly=False)
+    return _TYPES[hint] if hint in _TYPES else hint.native_type()
+
+
+def _signature(function: Callable[..., Any]) -> Any:
+    *arguments, result = map(native_type, get_type_hints(function, include_extras=True).values())
+    return result(*arguments)
+
+
+def kernel(function: Callable[P, R]) -> Callable[P, R]:
+    """A function for other kernels to call, compiled as part of them."""
+    return cast(Callable[P, R], register_jitable(no_cfunc_wrapper=True, **_OPTIONS)(function))
+
+
+@functools.cache
+def _callback(function: Callable[..., Any]) -> Any:
+    signature = _signature(function)
+    callback = CFunc(function, (signature.args, signature.return_type), {}, dict(_OPTIONS))
+    callback._cache = KernelCache(function)
+    callback.compile()
+    return callback
+
+
+def address_of(function: Callable[..., Any]) -> int:
+    """Compile a kernel by itself, so that a struct can point to it."""
+    return int(_callback(function).address)
+
+
+@functools.cache
+def compiled(function: Callable[..., Any]) -> Any:
+    dispatcher = numba.njit(nogil=True, no_cfunc_wrapper=True, **_OPTIONS)(function)
+    dispatcher._cache = KernelCache(function)
+    dispatcher.compile(_signature(function))
+    dispatcher.disable_compile()
+    return dispatcher
+
+
+ENTRY_POINTS: list[Callable[..., Any]] = []
+
+
+def entry_point(function: Callable[P, R]) -> Callable[P, R]:
+    """A function for Python to call. It is compiled on first use, and releases the interpreter lock."""
+    ENTRY_POINTS.append(function)
+
+    @functools.wraps(function)
+    def call(*args: Any) -> Any:
+        return compiled(function)(*args)
+
+    return cast(Callable[P, R], call)

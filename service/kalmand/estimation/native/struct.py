@@ -1,0 +1,173 @@
+"""`Struct`: named fields that Python fills in and kernels read and write.
+
+Every field is held as doubles, counts and addresses included (they are below 2**53), so that a
+struct can lie inside any array of floats, and be stored with it.
+"""
+
+import functools
+import inspect
+from collections.abc import Callable, Sequence
+from typing import Any, ClassVar, Self, TypeVar, cast, get_args, get_origin, get_type_hints
+
+import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.core.imputils import lower_getattr_generic, lower_setattr_generic
+from numba.core.typing.templates import AttributeTemplate, infer_getattr
+from numba.extending import intrinsic, lower_builtin, models, register_model
+
+from kalmand.estimation.native import compiler
+from kalmand.estimation.native.matrix import DOUBLE, INTEGER, MATRIX, Array, Matrix, assemble
+
+S = TypeVar("S", bound="Struct")
+
+
+class Struct:
+    """Subclasses annotate fields as `int`, `bool`, `float`, `Matrix`, a struct, or a `Callable`.
+
+    A struct field may be given a list, to be read with `element`. A `Callable` field takes a kernel,
+    which is compiled by itself on first use. Fields that are left out are zero or empty.
+    """
+
+    OFFSETS: ClassVar[dict[str, int]]
+    SIZE: ClassVar[int]
+
+    def __init_subclass__(cls) -> None:
+        cls.OFFSETS, cls.SIZE = {}, 0
+        for name, hint in inspect.get_annotations(cls).items():
+            cls.OFFSETS[name] = cls.SIZE
+            cls.SIZE += 3 if hint in (Matrix, "Matrix") else 1
+
+    def __init__(self, **fields: Any) -> None:
+        self.words = np.zeros(self.SIZE)
+        self.address: int = self.words.ctypes.data
+        self.fields = fields
+        self._referenced: list[Array] = []
+        for name, value in fields.items():
+            self.words[self.OFFSETS[name] :][: 3 if isinstance(value, np.ndarray) else 1] = self._encode(
+                value
+            )
+        vars(self).update(fields)
+
+    def replace(self, **changes: Any) -> Self:
+        return type(self)(**(self.fields | changes))
+
+    def _encode(self, value: Any) -> Sequence[float] | float:
+        if isinstance(value, Struct):
+            return value.address
+        if isinstance(value, list):
+            self._referenced.append(np.concatenate([item.words for item in value]))
+            return int(self._referenced[-1].ctypes.data)
+        if isinstance(value, np.ndarray):
+            self._referenced.append(np.atleast_2d(np.ascontiguousarray(value, dtype=float)))
+            return self._referenced[-1].ctypes.data, *self._referenced[-1].shape
+        return compiler.address_of(value) if callable(value) else float(value)
+
+    @classmethod
+    def native_type(cls) -> Any:
+        return _Reference(cls)
+
+
+class _Reference(types.Type):
+    def __init__(self, struct: type[Struct]) -> None:
+        self.struct = struct
+        super().__init__(name=struct.__name__)
+
+
+class _Function(types.Callable):
+    def __init__(self, signature: Any) -> None:
+        self.signature = signature
+        super().__init__(name=f"Function{signature}")
+
+    def get_call_type(self, context: Any, args: Any, kws: Any) -> Any:
+        fits = len(args) == len(self.signature.args) and all(
+            map(context.can_convert, args, self.signature.args)
+        )
+        return self.signature.replace(recvr=self) if fits and not kws else None
+
+    def get_call_signatures(self) -> Any:
+        return [self.signature], False
+
+    def get_impl_key(self, sig: Any) -> Any:
+        return _Function
+
+
+for _kind in (_Reference, _Function):
+    register_model(_kind)(lambda manager, kind: models.PrimitiveModel(manager, kind, DOUBLE.as_pointer()))
+
+
+@lower_builtin(_Function, types.VarArg(types.Any))
+def _call(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    kind = ir.FunctionType(context.get_value_type(signature.return_type), [arg.type for arg in args[1:]])
+    return builder.call(builder.bitcast(args[0], kind.as_pointer()), args[1:])
+
+
+@functools.cache
+def _field_type(struct: type[Struct], name: str) -> Any:
+    hint = get_type_hints(struct)[name]
+    if get_origin(hint) is Callable:
+        arguments, result = get_args(hint)
+        return _Function(compiler.native_type(result)(*map(compiler.native_type, arguments)))
+    return compiler.native_type(hint)
+
+
+@infer_getattr
+class _Fields(AttributeTemplate):
+    key = _Reference
+
+    def generic_resolve(self, kind: _Reference, name: str) -> Any:
+        return _field_type(kind.struct, name) if name in kind.struct.OFFSETS else None
+
+
+@lower_getattr_generic(_Reference)
+def _get(context: Any, builder: Any, kind: _Reference, value: Any, name: str) -> Any:
+    def word(index: int = 0) -> Any:
+        return builder.load(cgutils.gep_inbounds(builder, value, kind.struct.OFFSETS[name] + index))
+
+    field = _field_type(kind.struct, name)
+    if isinstance(field, types.Number | types.Boolean):
+        return context.cast(builder, word(), types.float64, field)
+    pointer = builder.inttoptr(builder.fptosi(word(), INTEGER), DOUBLE.as_pointer())
+    if field is not MATRIX:
+        return pointer
+    rows, cols = (builder.fptosi(word(index), INTEGER) for index in (1, 2))
+    return assemble(context, builder, pointer, rows, cols, cols)
+
+
+@lower_setattr_generic(_Reference)
+def _set(context: Any, builder: Any, signature: Any, args: Any, name: str) -> None:
+    target = cgutils.gep_inbounds(builder, args[0], signature.args[0].struct.OFFSETS[name])
+    builder.store(context.cast(builder, args[1], signature.args[1], types.float64), target)
+
+
+def overlay(struct: type[S]) -> Callable[[Matrix], S]:
+    """A kernel function that reads the start of a vector as this struct."""
+
+    def typer(_context: Any, vector: Any) -> Any:
+        return _Reference(struct)(MATRIX), lambda _c, builder, _s, args: builder.extract_value(args[0], 0)
+
+    return cast(Callable[[Matrix], S], intrinsic(typer))
+
+
+def reference(struct: type[S]) -> Callable[[float], S]:
+    """A kernel function that gives the struct at an address."""
+
+    def generate(_context: Any, builder: Any, _signature: Any, args: Any) -> Any:
+        return builder.inttoptr(builder.fptosi(args[0], INTEGER), DOUBLE.as_pointer())
+
+    def typer(_context: Any, address: Any) -> Any:
+        return _Reference(struct)(types.float64), generate
+
+    return cast(Callable[[float], S], intrinsic(typer))
+
+
+def _element(_context: Any, first: Any, index: Any) -> Any:
+    def generate(_context: Any, builder: Any, _signature: Any, args: Any) -> Any:
+        return builder.gep(args[0], [builder.mul(args[1], INTEGER(first.struct.SIZE))])
+
+    return first(first, types.int64), generate
+
+
+element = cast(Callable[[S, int], S], intrinsic(_element))
+"""`element(field, i)`: one struct of a field that was given a list."""

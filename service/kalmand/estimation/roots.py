@@ -1,0 +1,225 @@
+"""Square roots of covariances, and the one factorisation that every filter and smoother uses.
+
+A root L stands for the covariance L·L'. Its first `diffuse` columns are multiplied by a factor that
+goes to infinity, and the routines here take that limit exactly.
+"""
+
+import math
+
+from kalmand.estimation.algebra import ROUNDING, copy, fill
+from kalmand.estimation.native import Matrix, block, entry_point, kernel, matrix_of, zeros
+from kalmand.estimation.native.compiler import Table
+
+SINGULAR = 1e-13
+"""A row with no more than this share of its length left over is fixed by the rows before it."""
+
+UNDERFLOW = 1e-280
+"""A variance below this, as a decaying state without noise reaches, is zero."""
+
+UNDETERMINED = 1e12
+"""The variance that is reported along a diffuse column, whose largest element is 1."""
+
+
+@kernel
+def length(M: Matrix, i: int, start: int, stop: int) -> float:
+    """The Euclidean length of a stretch of row i."""
+    total = 0.0
+    for j in range(start, stop):
+        total += M[i, j] * M[i, j]
+    return math.sqrt(total)
+
+
+@kernel
+def reflect(M: Matrix, i: int, start: int, stop: int) -> None:
+    """Mix columns start to stop so that only the first is non-zero in row i (Householder).
+
+    Taking the largest element as the pivot keeps small columns accurate beside huge ones.
+    """
+    largest, total, others = start, 0.0, -1
+    for j in range(start, stop):
+        total += M[i, j] * M[i, j]
+        others += M[i, j] != 0.0
+        if abs(M[i, j]) > abs(M[i, largest]):
+            largest = j
+    if total < UNDERFLOW:
+        fill(0.0, block(M, i, start, 1, stop - start))
+        return
+    if largest != start:
+        for k in range(i, M.rows):
+            M[k, start], M[k, largest] = M[k, largest], M[k, start]
+    if others <= 0:
+        return
+    norm = math.copysign(math.sqrt(total), M[i, start])
+    M[i, start] += norm
+    scale = 1.0 / (norm * M[i, start])
+    for k in range(i + 1, M.rows):
+        weight = 0.0
+        for j in range(start, stop):
+            weight += M[k, j] * M[i, j]
+        if weight != 0.0:
+            weight *= scale
+            for j in range(start, stop):
+                value = M[k, j] - weight * M[i, j]
+                M[k, j] = 0.0 if abs(value) < ROUNDING * abs(M[k, j]) else value
+    for j in range(start, stop):
+        M[i, j] = 0.0
+    M[i, start] = -norm
+
+
+@kernel
+def absorb(M: Matrix, i: int, pivot: int, start: int) -> None:
+    """Clear row i from column `start` on, with multiples of a diffuse column, which cost nothing."""
+    for j in range(start, M.cols):
+        share = M[i, j] / M[i, pivot]
+        for k in range(i + 1, M.rows):
+            M[k, j] -= share * M[k, pivot]
+        M[i, j] = 0.0
+
+
+@kernel
+def eliminate(M: Matrix, diffuse: int, pivots: Matrix) -> tuple[int, int]:
+    """Give each leading row of the root M one column of its own, keeping the covariance.
+
+    On entry pivots[i] is the share of row i that counts as nothing; on return it is the row's
+    column, or -1 if the rows before it fix it. Returns the first unused diffuse column and the first
+    unused finite one: what is unused is the root of the other rows, given the leading ones.
+    """
+    next_diffuse, next_finite = 0, diffuse
+    for i in range(pivots.cols):
+        tolerance, pivots[i] = pivots[i], -1.0
+        if next_diffuse < diffuse:
+            if length(M, i, next_diffuse, diffuse) > SINGULAR * length(M, i, 0, diffuse):
+                reflect(M, i, next_diffuse, diffuse)
+                absorb(M, i, next_diffuse, next_finite)
+                pivots[i] = next_diffuse
+                next_diffuse += 1
+                continue
+            fill(0.0, block(M, i, next_diffuse, 1, diffuse - next_diffuse))
+        if next_finite < M.cols:
+            reflect(M, i, next_finite, M.cols)
+            floor = tolerance * length(M, i, diffuse, M.cols) if tolerance > 0.0 else 0.0
+            if abs(M[i, next_finite]) <= floor and floor < math.inf:
+                M[i, next_finite] = 0.0
+            else:
+                pivots[i] = next_finite
+                next_finite += 1
+    return next_diffuse, next_finite
+
+
+@kernel
+def gather(M: Matrix, start: int, diffuse: int, first: int, stop: int, out: Matrix) -> int:
+    """Set `out` to M's diffuse columns from `start`, then its finite ones from `first` to `stop`."""
+    kept = 0
+    for j in range(start, diffuse):
+        largest = 0.0
+        for i in range(M.rows):
+            largest = max(largest, abs(M[i, j]))
+        if largest != 0.0:
+            for i in range(M.rows):
+                out[i, kept] = M[i, j] / largest
+            kept += 1
+    for i in range(M.rows):
+        for j in range(out.cols - kept):
+            out[i, kept + j] = M[i, first + j] if first + j < stop else 0.0
+    return kept
+
+
+@kernel
+def compress(M: Matrix, diffuse: int, out: Matrix) -> int:
+    """Reduce the wide root M, which is spoilt, to a square one. Returns its diffuse columns."""
+    used_diffuse, used_finite = eliminate(M, diffuse, zeros(1, M.rows))
+    return gather(M, 0, used_diffuse, diffuse, used_finite, out)
+
+
+@kernel
+def remainder(M: Matrix, diffuse: int, next_diffuse: int, next_finite: int, out: Matrix) -> int:
+    """The square root of M's rows from the columns that `eliminate` left unused."""
+    left, finite = diffuse - next_diffuse, M.cols - next_finite
+    if diffuse == 0 and finite <= out.cols:
+        return gather(M, 0, 0, next_finite, M.cols, out)
+    rest = zeros(M.rows, left + finite)
+    for i in range(M.rows):
+        if length(M, i, next_diffuse, diffuse) > SINGULAR * length(M, i, 0, diffuse):
+            copy(block(M, i, next_diffuse, 1, left), block(rest, i, 0, 1, left))
+    copy(block(M, 0, next_finite, M.rows, finite), block(rest, 0, left, M.rows, finite))
+    return compress(rest, left, out)
+
+
+@kernel
+def regress(M: Matrix, diffuse: int, pivots: Matrix, gain: Matrix, out: Matrix) -> int:
+    """From a joint root of (y, x), find x = gain·y + e and the root of e. Returns its diffuse columns."""
+    m = pivots.cols
+    next_diffuse, next_finite = eliminate(M, diffuse, pivots)
+    for i in range(m - 1, -1, -1):
+        column = int(pivots[i])
+        for k in range(gain.rows):
+            value = 0.0
+            if column >= 0:
+                value = M[m + k, column]
+                for j in range(i + 1, m):
+                    value -= gain[k, j] * M[j, column]
+                value = 0.0 if abs(value) < ROUNDING * abs(M[m + k, column]) else value / M[i, column]
+            gain[k, i] = value
+    return remainder(block(M, m, 0, gain.rows, M.cols), diffuse, next_diffuse, next_finite, out)
+
+
+@kernel
+def tolerances(noise: Matrix, pivots: Matrix) -> None:
+    """Prepare `eliminate`: a row with noise of its own is never singular, however huge the rest is."""
+    for i in range(noise.rows):
+        pivots[i] = SINGULAR if noise[i, i] == 0.0 else 0.0
+
+
+@kernel
+def square(L: Matrix, diffuse: int, out: Matrix) -> None:
+    """The covariance of a root, exactly symmetric."""
+    for i in range(L.rows):
+        for j in range(i + 1):
+            total = 0.0
+            for k in range(diffuse):
+                total += L[i, k] * L[j, k]
+            total *= UNDETERMINED
+            for k in range(diffuse, L.cols):
+                total += L[i, k] * L[j, k]
+            out[i, j] = out[j, i] = total
+
+
+@kernel
+def factor(P: Matrix, out: Matrix) -> bool:
+    """A lower-triangular root of P, by pivoted Cholesky. False unless P is a covariance.
+
+    If it is not, `out` is the root of the part that is. Tolerances are relative to each variance,
+    so units do not matter.
+    """
+    n = P.rows
+    sd, C, L = zeros(1, n), zeros(n, n), zeros(n, n)
+    valid = True
+    for i in range(n):
+        sd[i] = math.sqrt(max(P[i, i], 0.0))
+        for j in range(i + 1):
+            scale = sd[i] * sd[j]
+            valid &= abs(P[i, j]) <= (1.0 + 1e-9) * scale and abs(P[i, j] - P[j, i]) <= 1e-9 * scale
+            C[i, j] = C[j, i] = P[i, j] / scale if scale > 0.0 else 0.0
+    for k in range(n):
+        pivot = 0
+        for i in range(n):
+            if C[i, i] > C[pivot, pivot]:
+                pivot = i
+        if not C[pivot, pivot] > ROUNDING:
+            break
+        for i in range(n):
+            L[i, k] = C[i, pivot] / math.sqrt(C[pivot, pivot])
+        for i in range(n):
+            for j in range(n):
+                C[i, j] = 0.0 if pivot in (i, j) else C[i, j] - L[i, k] * L[j, k]
+    for i in range(n):
+        for j in range(n):
+            valid &= abs(C[i, j]) <= 1e-9
+            L[i, j] *= sd[i]
+    compress(L, 0, out)
+    return valid
+
+
+@entry_point
+def factor_array(P: Table, out: Table) -> bool:
+    return factor(matrix_of(P), matrix_of(out))

@@ -1,0 +1,223 @@
+"""A track's recent readings: putting one in its place, and running the filter from there."""
+
+import math
+
+from kalmand.estimation import sensors
+from kalmand.estimation.algebra import LARGEST, copy, fill
+from kalmand.estimation.layout import (
+    ACCEPTED,
+    BEFORE_START,
+    CROWDED,
+    DUPLICATE,
+    ENTRY_HEAD,
+    LATE,
+    LATITUDE,
+    LONGITUDE,
+    NUMERICAL,
+    OUTLIER,
+    OWN_H,
+    OWN_ORIGIN,
+    OWN_R,
+    OWN_U,
+    REORDERED,
+    SAVED_STATES,
+    TOO_LARGE,
+    TOO_LATE,
+    Spec,
+    Track,
+    as_entry,
+    as_innovation,
+    as_state,
+    belief_of,
+    challenger_of,
+    estimate_of,
+    held_input,
+    input_of,
+    noise_of,
+    origin_of,
+    z_of,
+)
+from kalmand.estimation.native import Matrix, block, kernel, part, row, view, zeros
+
+
+@kernel
+def snap(spec: Spec, anchor: float, t: float) -> float:
+    """The nearest time on a discrete model's grid."""
+    step = spec.model.step * 1e6
+    if step == 0.0 or math.isnan(anchor):
+        return t
+    return anchor + math.floor(math.floor((t - anchor) / step + 0.5) * step + 0.5)
+
+
+@kernel
+def unpack(spec: Spec, reading: Matrix, entry: Matrix) -> int:
+    """Fill a blank entry from: t, sensor, flags, z, and those of R, origin, u and H that the flags name."""
+    head = as_entry(entry)
+    head.sent, head.sensor, head.flags = reading[0], int(reading[1]), int(reading[2])
+    m, z = sensors.sensor_of(spec, entry).size, z_of(spec, entry)
+    for i in range(z.cols):
+        z[i] = reading[3 + i] if i < m else math.nan
+        if abs(z[i]) > LARGEST:
+            return TOO_LARGE
+    if spec.geographic and sensors.locates(spec, entry):
+        if abs(z[0]) > 90.0:
+            return LATITUDE
+        if abs(z[1]) > 180.0:
+            return LONGITUDE
+    at = 3 + m
+    for flag, target in (
+        (OWN_R, noise_of(spec, entry, m)),
+        (OWN_ORIGIN, origin_of(spec, entry)),
+        (OWN_U, input_of(spec, entry)),
+        (OWN_H, view(entry, spec.entry_size, m, spec.n)),
+    ):
+        if head.flags & flag:
+            copy(view(reading, at, target.rows, target.cols), target)
+            at += target.rows * target.cols
+    return ACCEPTED
+
+
+@kernel
+def same(spec: Spec, a: Matrix, b: Matrix) -> bool:
+    """Whether two entries hold the same measurement."""
+    one, other = as_entry(a), as_entry(b)
+    if one.sent != other.sent or one.sensor != other.sensor or (one.flags ^ other.flags) & ~LATE:
+        return False
+    given = spec.entry_size - estimate_of(spec, a).cols - (0 if one.flags & OWN_U else spec.inputs)
+    for j in range(ENTRY_HEAD, a.cols):
+        if (
+            (j < given or j >= spec.entry_size)
+            and a[j] != b[j]
+            and not (math.isnan(a[j]) and math.isnan(b[j]))
+        ):
+            return False
+    return True
+
+
+@kernel
+def process(spec: Spec, vector: Matrix, entry: Matrix, innovation: Matrix) -> int:
+    """Take the state through one entry, and note the outcome there. A failure leaves the state spoilt."""
+    state, head = as_state(vector), as_entry(entry)
+    belief, u = belief_of(spec, vector), held_input(spec, vector)
+    if head.t > state.t:
+        t, dt = state.t / 1e6, (head.t - state.t) / 1e6
+        if not spec.predict(spec, belief, u, t, dt):
+            return NUMERICAL
+        if state.support > 0 and not spec.advance(spec, challenger_of(spec, vector), u, t, dt):
+            state.streak = state.support = 0
+    if state.steps == 0 or head.t > state.t:
+        state.t, state.steps, state.read = head.t, state.steps + 1, False
+    if head.flags & OWN_U:
+        copy(input_of(spec, entry), u)
+    copy(u, input_of(spec, entry))
+
+    summary, status = as_innovation(innovation), ACCEPTED
+    summary.size, summary.nis = sensors.present(spec, entry), math.nan
+    if summary.size > 0:
+        status = spec.update(spec, belief, entry, innovation, 1.0)
+        if status == NUMERICAL:
+            return status
+        if status == OUTLIER or state.support > 0:
+            status = spec.challenge(spec, vector, entry, innovation, status)
+        if status != OUTLIER:
+            state.read = True
+            state.log_likelihood += summary.log_likelihood
+    head.status, head.nis = status, summary.nis
+    estimate = estimate_of(spec, entry)
+    copy(part(belief, 0, estimate.cols), estimate)
+    return status
+
+
+@kernel
+def stride(track: Track) -> int:
+    """Entries between saved states."""
+    return (track.entries.rows - 1) // (SAVED_STATES - 1)
+
+
+@kernel
+def run(track: Track, start: int, rewind: bool, innovation: Matrix) -> bool:
+    """Process the entries from `start` on, keeping that one's innovation. False if one fails."""
+    first, every, scrap = start, stride(track), zeros(1, innovation.cols)
+    if rewind:
+        first -= start % every
+        copy(row(track.saved, first // every), track.state)
+        fill(0.0, block(track.links, 0, 0, track.links.rows, 1))
+    for i in range(first, track.count):
+        if i % every == 0:
+            copy(track.state, row(track.saved, i // every))
+        if (
+            process(track.spec, track.state, row(track.entries, i), innovation if i == start else scrap)
+            == NUMERICAL
+        ):
+            return False
+    return True
+
+
+@kernel
+def take(track: Track, reading: Matrix, crowd: int, innovation: Matrix) -> int:
+    """Fold a reading into a track that has room for it, or leave the track as it was."""
+    spec, entries = track.spec, track.entries
+    entry = zeros(1, entries.cols)
+    as_innovation(innovation).size = 0
+    fault = unpack(spec, reading, entry)
+    if fault != ACCEPTED:
+        return fault
+    t = as_entry(entry).t = snap(spec, track.anchor, reading[0])
+    if t < spec.start:
+        return BEFORE_START
+
+    place, newer = track.count, 0
+    while place > 0 and entries[place - 1, 0] > t:
+        newer += place == track.count or entries[place - 1, 0] != entries[place, 0]
+        if newer > spec.window:
+            return TOO_LATE
+        place -= 1
+    twin = place - 1
+    while twin >= 0 and entries[twin, 0] == t:
+        if same(spec, row(entries, twin), entry):
+            return DUPLICATE
+        twin -= 1
+    if place - twin > crowd:
+        return CROWDED
+
+    as_entry(entry).flags |= LATE if newer > 0 else 0
+    for i in range(track.count, place, -1):
+        copy(row(entries, i - 1), row(entries, i))
+    copy(entry, row(entries, place))
+    track.count += 1
+    if not run(track, place, newer > 0, innovation):
+        track.count -= 1
+        for i in range(place, track.count):
+            copy(row(entries, i + 1), row(entries, i))
+        run(track, place, True, innovation)
+        return NUMERICAL
+    if math.isnan(track.anchor):
+        track.anchor = t
+    if as_entry(row(entries, place)).status == OUTLIER:
+        return OUTLIER
+    return REORDERED if newer > 0 else ACCEPTED
+
+
+@kernel
+def settled(track: Track) -> int:
+    """How many of the oldest entries neither a late reading nor the smoother can need, in whole strides."""
+    entries, first, steps = track.entries, track.count, 0
+    while first > 0:
+        steps += first == track.count or entries[first - 1, 0] != entries[first, 0]
+        if steps > max(track.spec.window, track.spec.lag) + 1:
+            break
+        first -= 1
+    return first - first % stride(track)
+
+
+@kernel
+def archive(track: Track, out: Matrix) -> None:
+    """Move the oldest entries out."""
+    count, entries, strides = out.rows, track.entries, out.rows // stride(track)
+    copy(block(entries, 0, 0, count, entries.cols), out)
+    for i in range(count, track.count):
+        copy(row(entries, i), row(entries, i - count))
+    for i in range(strides, SAVED_STATES):
+        copy(row(track.saved, i), row(track.saved, i - strides))
+    track.count -= count
+    track.archived += count

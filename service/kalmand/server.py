@@ -1,0 +1,126 @@
+"""Running the service: its store, its socket, and a clean stop."""
+
+import asyncio
+import contextlib
+import logging
+import signal
+import socket
+import threading
+from collections.abc import AsyncIterator, Callable, Coroutine, Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import uvicorn
+from uvicorn.loops.auto import auto_loop_factory
+
+from kalmand.api.app import create_app
+from kalmand.settings import Settings
+from kalmand.storage.base import Store
+from kalmand.storage.memory import MemoryStore
+from kalmand.storage.sqlite import SqliteStore
+from kalmand.tracks.service import Service
+
+log = logging.getLogger(__name__)
+
+STACK_BYTES = 16 << 20
+"""Kernels keep their matrices on the stack, and some platforms give a thread far less."""
+
+
+class ServerError(Exception):
+    """The server cannot start. The message names the cause and the cure."""
+
+
+@dataclass
+class Running:
+    url: str
+    stop: asyncio.Event
+
+    async def stopped(self) -> None:
+        """Wait for SIGINT or SIGTERM."""
+        await self.stop.wait()
+
+
+class _Uvicorn(uvicorn.Server):
+    @contextlib.contextmanager
+    def capture_signals(self) -> Iterator[None]:
+        """Signals are left to `running`, which has a store to close after the sockets."""
+        yield
+
+
+def _listen(settings: Settings) -> socket.socket:
+    family = socket.AF_INET6 if ":" in settings.host else socket.AF_INET
+    try:
+        listener = socket.create_server((settings.host, settings.port), family=family, backlog=2048)
+    except OSError as error:
+        cause = f"Cannot listen on {settings.host}:{settings.port}: {error.strerror}"
+        raise ServerError(f"{cause}. Choose another with --host or --port.") from None
+    listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+    return listener
+
+
+@contextlib.contextmanager
+def _signals(on_signal: Callable[[], None]) -> Iterator[None]:
+    loop = asyncio.get_running_loop()
+    numbers = (signal.SIGINT, signal.SIGTERM) if threading.current_thread() is threading.main_thread() else ()
+    before = {
+        number: signal.signal(number, lambda *_: loop.call_soon_threadsafe(on_signal)) for number in numbers
+    }
+    try:
+        yield
+    finally:
+        for number, handler in before.items():
+            signal.signal(number, handler)
+
+
+@contextlib.asynccontextmanager
+async def running(settings: Settings) -> AsyncIterator[Running]:
+    """Serve on the current loop. The socket answers at once, and the body runs when the service is ready."""
+    threading.stack_size(STACK_BYTES)
+    stop, task, ready = asyncio.Event(), asyncio.current_task(), False
+
+    def on_signal() -> None:
+        stop.set()
+        if task and not ready:
+            task.cancel()
+
+    async with contextlib.AsyncExitStack() as stack:
+        stack.enter_context(_signals(on_signal))
+        store: Store = MemoryStore() if settings.memory else SqliteStore(settings.data)
+        stack.push_async_callback(store.close)
+        listener = stack.enter_context(_listen(settings))
+        service = Service(store, settings.limits, settings.checkpoint_every)
+        config = uvicorn.Config(
+            create_app(service),
+            lifespan="off",
+            log_config=None,
+            access_log=False,
+            proxy_headers=False,
+            server_header=False,
+            ws_per_message_deflate=False,
+            ws_max_size=settings.limits.body_bytes,
+            timeout_graceful_shutdown=5,
+        )
+        server = _Uvicorn(config)
+        serving = asyncio.create_task(server.serve([listener]))
+
+        async def close_sockets() -> None:
+            server.should_exit = True
+            await serving
+
+        stack.push_async_callback(close_sockets)
+        await stack.enter_async_context(service.running())
+        stack.push_async_callback(close_sockets)
+        ready = True
+        host = f"[{settings.host}]" if ":" in settings.host else settings.host
+        yield Running(f"http://{host}:{listener.getsockname()[1]}", stop)
+
+
+def run(main: Coroutine[Any, Any, None]) -> None:
+    """Run a coroutine that serves, on the fastest loop that is installed."""
+    logging.basicConfig(level=logging.WARNING, format="%(asctime)s %(levelname)s %(message)s")
+    logging.getLogger("kalmand").setLevel(logging.INFO)
+    with (
+        asyncio.Runner(loop_factory=auto_loop_factory()) as runner,
+        contextlib.suppress(asyncio.CancelledError),
+    ):
+        runner.run(main)

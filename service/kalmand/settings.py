@@ -1,0 +1,20 @@
+"""How a server is set up. Each setting is also a KALMAND_* variable."""
+
+from pathlib import Path
+
+import platformdirs
+from pydantic import Field
+from pydantic_settings import BaseSettings, SettingsConfigDict
+
+from kalmand.tracks.limits import Limits
+
+
+class Settings(BaseSettings):
+    model_config = SettingsConfigDict(env_prefix="KALMAND_", env_nested_delimiter="__", env_ignore_empty=True)
+
+    host: str = "127.0.0.1"
+    port: int = Field(8000, ge=0, le=65535)
+    data: Path = Field(default_factory=lambda: platformdirs.user_data_path("kalmand", appauthor=False))
+    memory: bool = False
+    checkpoint_every: int = Field(500_000, ge=1)
+    limits: Limits = Limits()

@@ -1,0 +1,1 @@
+"""Configs, the life of tracks, batches in and results out."""

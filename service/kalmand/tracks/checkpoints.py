@@ -1,0 +1,147 @@
+"""Moving history to the store, and snapshotting tracks so that the log can be trimmed.
+
+Work goes in small slices between commits. Each snapshot names the last record that it includes, so
+tracks need not all be saved at the same moment.
+"""
+
+import asyncio
+import contextlib
+import logging
+from functools import partial
+
+from kalmand.storage.base import Checkpoint, Chunk, Store, StoreError
+from kalmand.tracks import records
+from kalmand.tracks.registry import Registry
+from kalmand.tracks.track import Track
+
+log = logging.getLogger(__name__)
+
+SLICE_BYTES = 1 << 20
+HISTORY_BYTES = 16 << 20
+"""Pending history is stored once there is this much, and writes wait while there is four times as much."""
+READINGS_A_SNAPSHOT = 32
+"""A snapshot costs about as much as this many readings, so many tracks make checkpoints rarer."""
+READINGS_A_RECORD = 20
+"""What one record adds to recovery, counted in readings."""
+IDLE_SECONDS = 300
+
+
+class Checkpoints:
+    def __init__(self, store: Store, registry: Registry, every: int) -> None:
+        self._store, self._registry, self._every = store, registry, every
+        self.dirty: set[Track] = set()
+        self._archiving: set[Track] = set()
+        self._dropped: list[int] = []
+        self._sequence = self._logged = self._pending_bytes = 0
+        self._wanted, self._saved = asyncio.Event(), asyncio.Event()
+        self._closing = False
+
+    def applied(self, sequence: int, tracks: set[Track], count: int) -> None:
+        self._sequence = sequence
+        self._logged += count + READINGS_A_RECORD
+        self.dirty |= tracks
+        if self._due():
+            self._wanted.set()
+
+    def archived(self, sizes: dict[Track, int]) -> None:
+        self._archiving.update(sizes)
+        self._pending_bytes += sum(sizes.values())
+        if self._pending_bytes >= HISTORY_BYTES:
+            self._wanted.set()
+
+    def drop(self, track: Track) -> None:
+        self.dirty.discard(track)
+        self._archiving.discard(track)
+        self._dropped.append(track.key)
+        self._wanted.set()
+
+    async def room(self) -> None:
+        """Wait while the store is far behind, but not for longer than one attempt to catch up."""
+        if self._pending_bytes >= 4 * HISTORY_BYTES:
+            self._saved.clear()
+            self._wanted.set()
+            await self._saved.wait()
+
+    def _due(self) -> bool:
+        return self._logged >= max(self._every, READINGS_A_SNAPSHOT * len(self.dirty))
+
+    async def run(self) -> None:
+        """Save what is due until `close` is called, and then everything."""
+        while True:
+            with contextlib.suppress(TimeoutError):
+                await asyncio.wait_for(self._wanted.wait(), IDLE_SECONDS)
+            idle, last = not self._wanted.is_set(), self._closing
+            self._wanted.clear()
+            try:
+                await self._save(whole=self._logged > 0 and (last or idle or self._due()))
+            except StoreError as error:
+                log.error("A checkpoint failed, so the log is kept: %s", error)
+                await asyncio.sleep(0 if last else 1)
+                self._wanted.set()
+            self._saved.set()
+            if last:
+                return
+
+    def close(self) -> None:
+        self._closing = True
+        self._wanted.set()
+
+    async def _save(self, whole: bool) -> None:
+        sequence, logged, dropped = self._sequence, self._logged, self._dropped[:]
+        tracks: set[Track] = set()
+        pending_bytes = 0
+        if whole or self._pending_bytes >= HISTORY_BYTES:
+            tracks, self._archiving, pending_bytes = self._archiving, set(), self._pending_bytes
+        if whole:
+            tracks, self.dirty = tracks | self.dirty, set()
+        try:
+            queue = sorted(tracks, key=lambda track: -track.key)
+            while queue:
+                await self._save_slice(queue, whole)
+            end = Checkpoint(dropped=dropped)
+            if whole:
+                catalogue = records.encode(self._registry.catalogue())
+                end.snapshots, end.trim = [(records.CATALOGUE_KEY, catalogue)], sequence
+            if whole or dropped:
+                await self._store.save(end)
+        except StoreError:
+            self.dirty |= tracks
+            self._archiving |= tracks
+            raise
+        del self._dropped[: len(dropped)]
+        self._pending_bytes -= pending_bytes
+        self._logged -= logged if whole else 0
+
+    async def _save_slice(self, queue: list[Track], whole: bool) -> None:
+        chunks: list[Chunk] = []
+        snapshots: list[tuple[int, bytes]] = []
+        expired: list[tuple[int, int]] = []
+        done: list[tuple[Track, int, int]] = []
+        size = 0
+        while queue and size < SLICE_BYTES:
+            track = queue.pop()
+            blocks, snapshot, newest = await track.run(partial(_capture, track, whole))
+            if track.key not in self._registry.by_key:
+                continue
+            stored = track.stored
+            for chunk, stored in records.chunks(track.key, track.stored, blocks):  # noqa: B007
+                chunks.append(chunk)
+                size += len(chunk.data)
+            if whole:
+                snapshots.append((track.key, snapshot))
+                size += len(snapshot)
+            if blocks and track.design.config.retention is not None:
+                expired.append((track.key, int(newest - track.design.config.retention * 1e6)))
+            done.append((track, len(blocks), stored))
+        await self._store.save(Checkpoint(chunks, snapshots, expired))
+        for track, count, stored in done:
+            await track.run(partial(_release, track, count, stored))
+
+
+def _capture(track: Track, whole: bool) -> tuple[list[tuple[int, bytes]], bytes, float]:
+    return track.pending[:], records.snapshot(track) if whole else b"", track.buffer.state("t")
+
+
+def _release(track: Track, count: int, stored: int) -> None:
+    del track.pending[:count]
+    track.stored = stored

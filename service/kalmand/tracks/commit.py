@@ -1,0 +1,138 @@
+"""One commit in the making: requests are checked against it, and nothing changes until it is logged."""
+
+import time
+from dataclasses import dataclass
+
+import numpy as np
+
+from kalmand.estimation import buffer
+from kalmand.estimation.batch import ACK, OUTCOME
+from kalmand.estimation.layout import REJECTED
+from kalmand.tracks import measurements, records, values
+from kalmand.tracks.design import Design
+from kalmand.tracks.limits import Limits
+from kalmand.tracks.measurements import DAY, Item, Measurement
+from kalmand.tracks.problems import Problem, quote
+from kalmand.tracks.profiles import Profile
+from kalmand.tracks.registry import Registry
+from kalmand.tracks.track import Track
+
+
+@dataclass(slots=True)
+class Batch:
+    """The measurements of one request or frame."""
+
+    items: list[Item]
+    track: str | None
+    profile: str
+    detail: int
+    arrival: int
+
+
+class Stamps:
+    """Times of arrival that never repeat, so that equal readings in one batch are not duplicates."""
+
+    def __init__(self) -> None:
+        self._last = 0
+
+    def next(self, arrival: int) -> int:
+        self._last = max(arrival, self._last + 1)
+        return self._last
+
+
+class Commit:
+    def __init__(self, registry: Registry, limits: Limits, stamps: Stamps) -> None:
+        self.registry, self._limits, self._stamps = registry, limits, stamps
+        self.now = time.time()
+        self.changes: list[records.Change] = []
+        self.made: dict[int, Track | Profile | None] = {}
+        """What each change makes, by its position, so that it need not be built again."""
+        self._tracks: dict[str, Track | None] = {}
+        self._profiles: dict[str, Profile | None] = {}
+        # One element a reading:
+        self.tracks: list[Track] = []
+        self.details: list[int] = []
+        self.items: list[Item] = []
+        self.refused: dict[int, bytes] = {}
+        """The Results of readings that are only there to be counted, by position."""
+        self._starts: list[int] = [0]
+        self._values: list[float | None] = []
+
+    def track(self, track_id: str) -> Track | None:
+        return self._tracks[track_id] if track_id in self._tracks else self.registry.tracks.get(track_id)
+
+    def create(self, track_id: str, design: Design) -> Track:
+        track = self._tracks[track_id] = Track(self.registry.next_key, track_id, design, self.now)
+        self.registry.next_key += 1
+        self.made[len(self.changes)] = track
+        self.changes.append(records.Create(track.key, track_id, design.text))
+        return track
+
+    def delete(self, track: Track) -> None:
+        self._tracks[track.id] = None
+        self.changes.append(records.Delete(track.key))
+
+    def profile(self, name: str) -> Profile | None:
+        if name in self._profiles:
+            return self._profiles[name] or self.registry.built_in.get(name)
+        return self.registry.profiles.get(name)
+
+    def set_profile(self, name: str, profile: Profile | None) -> None:
+        self._profiles[name] = self.made[len(self.changes)] = profile
+        self.changes.append(records.SetProfile(name, profile.config.text() if profile else None))
+
+    def measure(self, batch: Batch) -> list[tuple[int, bytes]]:
+        """Add a batch's readings. Returns (position in the batch, Result) of items that have no track."""
+        trackless, first = [], len(self.tracks)
+        changed, known, latest = self._tracks, self.registry.tracks, batch.arrival + DAY
+        for item in batch.items:
+            track_id = batch.track or (item.track if item.track is None else str(item.track))
+            track = changed[track_id] if track_id in changed else known.get(track_id)  # type: ignore[arg-type]
+            try:
+                if not isinstance(item, Measurement):
+                    raise item.problem
+                if batch.track and item.track is not None and str(item.track) != track_id:
+                    raise Problem(f"track: {quote(item.track)} is not the track in the path; leave it out")
+                t = self._stamps.next(batch.arrival) if item.t is None else values.microseconds(item.t)
+                if t > latest:
+                    raise measurements.future(t, batch.arrival)
+                track = track or self._start(track_id, item, t, batch.profile)
+                self._values += measurements.pack(item, track.design, t)
+            except Problem as problem:
+                result = measurements.rejection(item, track_id, problem)
+                if track is None:
+                    trackless.append((len(self.tracks) - first + len(trackless), result))
+                    continue
+                self.refused[len(self.tracks)] = result
+                self._values += measurements.REFUSAL
+            self.tracks.append(track)
+            self.items.append(item)
+            self._starts.append(len(self._values))
+        self.details += [batch.detail] * (len(self.tracks) - first)
+        return trackless
+
+    def _start(self, track_id: str | None, item: Measurement, t: int, profile_name: str) -> Track:
+        """Create a track from a profile, once a trial has shown that its first reading will be taken."""
+        if track_id is None:
+            raise Problem("track: this field is required here; name the track")
+        values.check_name(track_id, "track")
+        if not (profile := self.profile(profile_name)):
+            raise Problem(
+                f"profile: there is no profile {quote(profile_name)} now; create it, or use another"
+            )
+        design = profile.design(item, self._limits)
+        row = np.array(measurements.pack(item, design, t), dtype=float)
+        trial = buffer.Buffer(design.spec, design.first_state)
+        shapes = buffer.feed([trial], np.array([0, len(row)]), row, np.array([ACK]), 1).shapes
+        if (outcome := int(shapes[0]) & OUTCOME) >= REJECTED:
+            raise measurements.fault(outcome, design, self._limits)
+        return self.create(track_id, design)
+
+    def record(self) -> records.Record | None:
+        if not self.changes and not self.tracks:
+            return None
+        starts, numbers = np.array(self._starts, "<i8"), np.array(self._values, "<f8")
+        keys = [track.key for track in self.tracks]
+        return records.Record(
+            self.now, self.changes, keys, starts.tobytes(), numbers.tobytes(), self._limits.step_readings
+        )

@@ -1,0 +1,182 @@
+"""The schema of a config. Whether its parts fit together is for `design` to say."""
+
+from typing import Annotated, Any, Literal, Self, TypeVar
+
+from pydantic import (
+    BaseModel,
+    ConfigDict,
+    Field,
+    ValidationError,
+    ValidatorFunctionWrapHandler,
+    WrapValidator,
+    model_validator,
+)
+from pydantic_core import PydanticCustomError
+
+from kalmand.tracks.problems import Problem, choices, quote
+
+
+def _expecting(what: str) -> WrapValidator:
+    """One error for a union, in place of one for each of its members."""
+
+    def validate(value: Any, handler: ValidatorFunctionWrapHandler) -> Any:
+        try:
+            return handler(value)
+        except ValidationError:
+            raise ValueError(f"expected {what}, with finite numbers only, but got {quote(value)}") from None
+
+    return WrapValidator(validate)
+
+
+T = TypeVar("T", bound=BaseModel)
+
+Rows = list[list[float]]
+Covariance = Annotated[
+    float | list[float] | Rows,
+    _expecting("a variance, a list of variances or a covariance matrix"),
+    Field(description="Variances: a number (times the identity), a list (the diagonal) or a full matrix."),
+]
+Vector = Annotated[float | list[float], _expecting("a number or a list of numbers")]
+Time = Annotated[float | str, _expecting("seconds or an RFC 3339 string")]
+Density = Annotated[float, Field(ge=0, le=1e100)]
+Step = Annotated[float, Field(ge=1e-6, lt=1e11, description="Seconds in one step of a discrete model.")]
+Seconds = Annotated[float, Field(gt=0, lt=1e11)]
+
+
+class Part(BaseModel):
+    model_config = ConfigDict(extra="forbid", strict=True, allow_inf_nan=False, frozen=True)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _known_fields(cls, data: Any) -> Any:
+        for name in data if isinstance(data, dict) else ():
+            if name not in cls.model_fields:
+                context = {"name": ascii(name)[1:-1][:60], "cure": choices(name, cls.model_fields)}
+                raise PydanticCustomError("unknown_field", "unknown field; {cure}", context)
+        return data
+
+
+class KinematicModel(Part):
+    """Positions, then velocities, then accelerations."""
+
+    type: Literal["random_walk", "constant_velocity", "constant_acceleration"]
+    dims: int | None = Field(
+        None, ge=1, description="Left out of a profile, it is the length of the first z."
+    )
+    q: Density = Field(description="Spectral density of the highest derivative, or its variance if discrete.")
+    noise: Literal["continuous", "discrete"] = "continuous"
+
+
+class LinearModel(Part):
+    """dx/dt = A·x + B·u + noise of density Qc; or, each `step`, x ← F·x + B·u + noise of covariance Q."""
+
+    type: Literal["linear"]
+    A: Rows | None = None
+    Qc: Covariance | None = None
+    F: Rows | None = None
+    Q: Covariance | None = None
+    step: Step | None = None
+    B: Rows | None = None
+    u: Vector | None = Field(None, description="The control input until a measurement gives another.")
+    states: list[str] | None = None
+
+
+class SensorPart(Part):
+    R: Covariance
+
+
+class KinematicSensor(SensorPart):
+    type: Literal["position", "velocity", "acceleration"]
+
+
+class LinearSensor(SensorPart):
+    type: Literal["linear"]
+    H: Rows
+
+
+class KalmanFilter(Part):
+    type: Literal["kalman"]
+
+
+class Initial(Part):
+    mean: Vector
+    cov: Covariance
+    t: Time | None = Field(None, description="Left out, this is the prior at the first step.")
+
+
+ModelConfig = Annotated[KinematicModel | LinearModel, Field(discriminator="type")]
+SensorConfig = Annotated[KinematicSensor | LinearSensor, Field(discriminator="type")]
+FilterConfig = KalmanFilter
+
+
+class Config(Part):
+    """How a track is filtered."""
+
+    model_config = ConfigDict(
+        json_schema_extra={
+            "examples": [
+                {
+                    "model": {"type": "constant_velocity", "dims": 2, "q": 0.5},
+                    "sensors": {"gps": {"type": "position", "R": 25}},
+                    "gate": 0.9999,
+                }
+            ]
+        }
+    )
+
+    model: ModelConfig
+    sensors: dict[str, SensorConfig] = Field(min_length=1)
+    filter: FilterConfig | None = None
+    initial: Initial | None = Field(None, description="Left out, the start is diffuse.")
+    frame: Literal["cartesian", "wgs84"] = "cartesian"
+    lag: int = Field(10, ge=0, description="Steps between the newest and the smoothed estimate.")
+    horizon: float = Field(1.0, ge=0, lt=1e11, description="Seconds from the newest step to the prediction.")
+    window: int | None = Field(
+        None, ge=0, description="Steps that a late reading may trail by: 32, or `lag`."
+    )
+    gate: float | None = Field(None, gt=0, lt=1, description="Probability mass of the chi-square gate.")
+    timeout: Seconds = Field(60.0, description="Seconds of silence until the status is `lost`.")
+    expire: Seconds | None = Field(None, description="Seconds of silence until the track is deleted.")
+    retention: Seconds | None = Field(None, description="Seconds of history kept behind the newest step.")
+
+    def text(self) -> bytes:
+        return self.model_dump_json(exclude_none=True).encode()
+
+    def changed(self, **changes: Any) -> Self:
+        return self.model_copy(update=changes)
+
+
+def parse(schema: type[T], data: Any) -> T:
+    try:
+        return schema.model_validate(data)
+    except ValidationError as failure:
+        raise Problem("; ".join(_explain(error, data) for error in failure.errors()[:5])) from None
+
+
+def _explain(error: Any, data: Any) -> str:
+    path: list[str] = []
+    for name in error["loc"]:
+        if isinstance(data, dict) and name not in data and name == data.get("type"):
+            continue  # Pydantic names the member of a tagged union as if it were a field.
+        path.append(str(name)[:60])
+        data = data.get(name) if isinstance(data, dict) else None
+    context, message = error.get("ctx", {}), error["msg"].removeprefix("Value error, ")
+    match error["type"]:
+        case "unknown_field":
+            path.append(context["name"])
+        case "missing":
+            message = "this field is required; add it"
+        case "union_tag_not_found":
+            path.append("type")
+            message = "this field is required; add it"
+        case "union_tag_invalid":
+            path.append("type")
+            known = context["expected_tags"].replace("'", "").split(", ")
+            message = f"unknown type {quote(context['tag'])}; {choices(context['tag'], known)}"
+        case "model_type" | "model_attributes_type" | "dict_type":
+            message = f"expected a JSON object but got {quote(error['input'])}"
+        case "value_error":
+            pass
+        case _:
+            message = f"{message[0].lower()}{message[1:]}, but got {quote(error['input'])}"
+    return f"{'.'.join(path) or 'body'}: {message}"

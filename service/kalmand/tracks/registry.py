@@ -1,0 +1,78 @@
+"""The tracks and profiles that exist. Only what is in the log ever changes it."""
+
+from collections.abc import Iterator
+
+import orjson
+from sortedcontainers import SortedList
+
+from kalmand.tracks import profiles, records
+from kalmand.tracks.config import Config, parse
+from kalmand.tracks.problems import Problem, choices, quote, unknown_track
+from kalmand.tracks.profiles import Profile
+from kalmand.tracks.track import Track
+
+
+class Registry:
+    def __init__(self) -> None:
+        self.tracks: dict[str, Track] = {}
+        self.by_key: dict[int, Track] = {}
+        self._ids: SortedList[str] = SortedList()
+        self.built_in: dict[str, Profile] = {}
+        self.profiles: dict[str, Profile] = {}
+        self.next_key = records.CATALOGUE_KEY + 1
+
+    def track(self, track_id: str) -> Track:
+        if track_id not in self.tracks:
+            raise unknown_track(track_id)
+        return self.tracks[track_id]
+
+    def matching(self, prefix: str, after: str | None = None) -> Iterator[Track]:
+        """Tracks in order of id."""
+        for track_id in self._ids.irange(max(prefix, after or "")):
+            if not track_id.startswith(prefix):
+                return
+            if track_id != after:
+                yield self.tracks[track_id]
+
+    def add(self, track: Track) -> None:
+        self.by_key[track.key] = track
+        self.next_key = max(self.next_key, track.key + 1)
+        # In recovery, a snapshot may be of a later track with this id than the log has reached.
+        if track.id not in self.tracks:
+            self._ids.add(track.id)
+        elif self.tracks[track.id].key > track.key:
+            return
+        self.tracks[track.id] = track
+
+    def remove(self, track: Track) -> None:
+        del self.by_key[track.key]
+        if self.tracks.get(track.id) is track:
+            del self.tracks[track.id]
+            self._ids.remove(track.id)
+
+    def profile(self, name: str, status: int = 404) -> Profile:
+        if name not in self.profiles:
+            detail = f"profile: there is no profile {quote(name)}; {choices(name, self.profiles)}"
+            raise Problem(detail, "unknown_profile", status)
+        return self.profiles[name]
+
+    def set_profile(self, name: str, profile: Profile | None) -> None:
+        """Removing a profile that covers a built-in one brings that back."""
+        if profile := profile or self.built_in.get(name):
+            self.profiles[name] = profile
+        else:
+            self.profiles.pop(name, None)
+
+    def load_built_in(self) -> None:
+        self.built_in = profiles.built_in()
+        self.profiles = dict(self.built_in)
+
+    def catalogue(self) -> records.Catalogue:
+        own = {
+            name: it.config.text() for name, it in self.profiles.items() if it is not self.built_in.get(name)
+        }
+        return records.Catalogue(self.next_key, own)
+
+
+def load_profile(text: bytes | None) -> Profile | None:
+    return None if text is None else Profile(parse(Config, orjson.loads(text)))

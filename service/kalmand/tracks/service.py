@@ -1,0 +1,231 @@
+"""What the API can ask for. Replies are JSON that is ready to send."""
+
+import asyncio
+import contextlib
+import itertools
+import logging
+import threading
+import time
+from collections.abc import AsyncIterator, Callable
+from concurrent.futures import Future
+from functools import partial
+from typing import Any
+
+import orjson
+
+from kalmand.estimation.native import Array, cache
+from kalmand.storage.base import Store
+from kalmand.tracks import history, measurements, templates, values, warmup
+from kalmand.tracks.commit import Batch, Commit
+from kalmand.tracks.config import Config, parse
+from kalmand.tracks.design import design_of
+from kalmand.tracks.engine import Engine
+from kalmand.tracks.limits import Limits
+from kalmand.tracks.problems import Problem, quote, unknown_track
+from kalmand.tracks.profiles import Profile
+from kalmand.tracks.silence import has_expired
+from kalmand.tracks.track import Track, documents
+
+log = logging.getLogger(__name__)
+
+SWEEP_SECONDS = 0.1
+START_SECONDS = 60
+"""How long a request waits for a service that is starting."""
+
+
+class Service:
+    def __init__(self, store: Store, limits: Limits, checkpoint_every: int) -> None:
+        self.limits, self._store = limits, store
+        self._engine = Engine(store, limits, checkpoint_every)
+        self._registry, self.hub = self._engine.registry, self._engine.hub
+        self._started = asyncio.Event()
+
+    @contextlib.asynccontextmanager
+    async def running(self) -> AsyncIterator[None]:
+        """Compile and recover; on the way out, finish what was submitted and checkpoint."""
+        engine = self._engine
+        if not cache.folder().exists():
+            log.info("Compiling the filters. This takes up to half a minute, on the first start only.")
+        await _abandonable(warmup.essentials)
+        self._registry.load_built_in()
+        await engine.recover()
+        async with asyncio.TaskGroup() as tasks:
+            committing = tasks.create_task(engine.run())
+            sweeping = tasks.create_task(self._sweep())
+            tasks.create_task(engine.checkpoints.run())
+            self._started.set()
+            try:
+                yield
+            finally:
+                sweeping.cancel()
+                engine.drain()
+                await asyncio.wait([committing])
+                engine.checkpoints.close()
+
+    @property
+    def ready(self) -> bool:
+        return self._started.is_set()
+
+    async def started(self) -> None:
+        if not self._started.is_set():
+            try:
+                await asyncio.wait_for(self._started.wait(), START_SECONDS)
+            except TimeoutError:
+                raise Problem(
+                    "The service is still starting; try again shortly", "unavailable", 503
+                ) from None
+
+    async def _sweep(self) -> None:
+        def expire(tracks: list[Track], commit: Commit) -> None:
+            spoken = set(commit.tracks)
+            for track in tracks:
+                if commit.track(track.id) is track and track not in spoken and has_expired(track, commit.now):
+                    commit.delete(track)
+
+        while True:
+            await asyncio.sleep(SWEEP_SECONDS)
+            if expired := self._engine.silence.sweep(time.time()):
+                with contextlib.suppress(Problem):
+                    await self._engine.change(partial(expire, expired))
+                for track in expired:
+                    if track.key in self._registry.by_key:
+                        self._engine.silence.watch(track)
+
+    def measure(
+        self, body: bytes | str, track: str | None, profile: str, detail: int
+    ) -> tuple[asyncio.Future[list[bytes]], bool, int]:
+        """Queue a body's measurements. Returns their Results to come, whether it was a list, and their count."""
+        items, is_list = measurements.decode(body, self.limits)
+        batch = Batch(items, track, profile, detail, time.time_ns() // 1000)
+        return self._engine.measure(batch), is_list, len(items)
+
+    def check_profile(self, name: str) -> None:
+        self._registry.profile(name)
+
+    async def put_track(self, track_id: str, body: bytes, replace: bool) -> tuple[bool, bytes]:
+        """Returns whether the track is new."""
+        values.check_name(track_id, "id")
+        design = await asyncio.to_thread(lambda: design_of(_config(body), self.limits))
+
+        def put(commit: Commit) -> tuple[bool, Track]:
+            if existing := commit.track(track_id):
+                if replace:
+                    commit.delete(existing)
+                elif existing.design is design or existing.design.same_as(design):
+                    return False, existing
+                else:
+                    cure = "add ?replace=true to start it afresh, or use another id"
+                    raise Problem(
+                        f"id: track {quote(track_id)} exists with another config; {cure}", "conflict", 409
+                    )
+            return True, commit.create(track_id, design)
+
+        created, track = await self._engine.change(put)
+        return created, documents([track])[0]
+
+    def get_track(self, track_id: str) -> bytes:
+        return documents([self._registry.track(track_id)])[0]
+
+    def list_tracks(self, prefix: str, limit: int, cursor: str | None) -> bytes:
+        try:
+            after = None if cursor is None else bytes.fromhex(cursor).decode()
+        except ValueError:
+            raise _bad_cursor() from None
+        tracks = list(itertools.islice(self._registry.matching(prefix, after), limit + 1))
+        following = tracks[limit - 1].id.encode().hex() if len(tracks) > limit else None
+        return listing(documents(tracks[:limit]), following)
+
+    async def delete_track(self, track_id: str) -> None:
+        def delete(commit: Commit) -> None:
+            if not (track := commit.track(track_id)):
+                raise unknown_track(track_id)
+            commit.delete(track)
+
+        await self._engine.change(delete)
+
+    async def state(self, track_id: str, at: int | None) -> bytes:
+        track = self._registry.track(track_id)
+        report = await history.state_at(track, self._store, at)
+        return templates.render([track.design.templates.gaussian + templates.END], report)[0]
+
+    async def history(
+        self, track_id: str, smooth: bool, span: tuple[int, int], limit: int, cursor: str | None
+    ) -> bytes:
+        past = await history.History.of(self._registry.track(track_id), self._store)
+        try:
+            start = span[0] if cursor is None else max(span[0], min(int(cursor), history.LATEST))
+        except ValueError:
+            raise _bad_cursor() from None
+        page = await past.page(start, span[1], limit)
+        reports = await past.estimates(page.entries, smooth)
+        items = await _render(past.design.templates.gaussian + templates.END, reports)
+        return listing(items, None if page.next is None else str(page.next))
+
+    def get_profile(self, name: str) -> bytes:
+        profile = self._registry.profile(name)
+        built_in = profile is self._registry.built_in.get(name)
+        return orjson.dumps(
+            {"name": name, "config": orjson.Fragment(profile.config.text()), "built_in": built_in}
+        )
+
+    def list_profiles(self) -> bytes:
+        return listing([self.get_profile(name) for name in sorted(self._registry.profiles)], None)
+
+    async def put_profile(self, name: str, body: bytes) -> bool:
+        """Returns whether the profile is new."""
+        values.check_name(name, "name")
+        profile = await asyncio.to_thread(lambda: Profile(_config(body), self.limits))
+
+        def put(commit: Commit) -> bool:
+            new = commit.profile(name) is None
+            commit.set_profile(name, profile)
+            return new
+
+        return await self._engine.change(put)
+
+    async def delete_profile(self, name: str) -> None:
+        def delete(commit: Commit) -> None:
+            if (commit.profile(name) or self._registry.profile(name)) is self._registry.built_in.get(name):
+                raise Problem(
+                    f"name: {name} is built in and cannot be deleted; PUT can cover it", "conflict", 409
+                )
+            commit.set_profile(name, None)
+
+        await self._engine.change(delete)
+
+
+def listing(items: list[bytes], following: str | None) -> bytes:
+    return b'{"items":[%b],"next":%b}' % (b",".join(items), orjson.dumps(following))
+
+
+async def _render(template: bytes, reports: Array) -> list[bytes]:
+    """In slices, between which other requests are served."""
+    items, rows = [], max(1, 8000 // max(reports.shape[1], 1))
+    for start in range(0, len(reports), rows):
+        chosen = reports[start : start + rows]
+        items += templates.render([template] * len(chosen), chosen.ravel())
+        await asyncio.sleep(0)
+    return items
+
+
+def _config(body: bytes) -> Config:
+    return parse(Config, values.parse_json(body))
+
+
+def _bad_cursor() -> Problem:
+    return Problem("cursor: not one that this route gave; pass the `next` of the page before")
+
+
+async def _abandonable(work: Callable[[], None]) -> None:
+    """Run on a thread that the process need not wait for when it is told to stop."""
+    outcome: Future[Any] = Future()
+    outcome.set_running_or_notify_cancel()
+
+    def run() -> None:
+        try:
+            outcome.set_result(work())
+        except Exception as error:
+            outcome.set_exception(error)
+
+    threading.Thread(target=run, daemon=True).start()
+    await asyncio.wrap_future(outcome)

@@ -1,0 +1,59 @@
+"""Noticing tracks that have gone quiet."""
+
+import heapq
+import math
+
+from kalmand.tracks.registry import Registry
+from kalmand.tracks.subscriptions import Hub
+from kalmand.tracks.track import Track
+
+
+class Silence:
+    """Each track has one deadline in a heap. Readings leave it alone; it is renewed when it comes up."""
+
+    def __init__(self, registry: Registry, hub: Hub) -> None:
+        self._registry, self._hub = registry, hub
+        self._deadlines: list[tuple[float, int]] = []
+        self._lost: set[Track] = set()
+
+    def watch(self, track: Track) -> None:
+        config = track.design.config
+        wait = min(math.inf if track in self._lost else config.timeout, config.expire or math.inf)
+        track.due = track.heard + wait
+        if wait < math.inf:
+            heapq.heappush(self._deadlines, (track.due, track.key))
+        if len(self._deadlines) > 2 * len(self._registry.by_key) + 1000:
+            alive = self._registry.by_key.values()
+            self._deadlines = sorted((track.due, track.key) for track in alive if track.due < math.inf)
+
+    def forget(self, track: Track) -> None:
+        self._lost.discard(track)
+
+    def heard(self, tracks: set[Track], now: float) -> None:
+        for track in tracks:
+            track.heard = now
+        for track in self._lost & tracks:
+            self._lost.remove(track)
+            self.watch(track)
+
+    def sweep(self, now: float) -> list[Track]:
+        """Announce the tracks that are newly lost, and return those that have expired."""
+        expired, lost = [], set()
+        while self._deadlines and self._deadlines[0][0] < now:
+            due, key = heapq.heappop(self._deadlines)
+            track = self._registry.by_key.get(key)
+            if track is None or track.due != due:
+                continue
+            if has_expired(track, now):
+                expired.append(track)
+                continue
+            if track not in self._lost and track.heard + track.design.config.timeout < now:
+                self._lost.add(track)
+                lost.add(track.id)
+            self.watch(track)
+        self._hub.flagged(lost)
+        return expired
+
+
+def has_expired(track: Track, now: float) -> bool:
+    return track.heard + (track.design.config.expire or math.inf) < now

@@ -1,0 +1,109 @@
+"""Telling subscribers what has changed.
+
+A subscriber holds only the ids of changed tracks, and looks their state up when it can send. So a
+slow one gets each track's latest and slows no one, and one encoding of a state serves them all.
+"""
+
+import asyncio
+import itertools
+import math
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+
+import orjson
+
+from kalmand.tracks.registry import Registry
+from kalmand.tracks.track import Track, summarise
+
+FRAME_UPDATES = 500
+
+
+class Subscriber:
+    def __init__(
+        self, registry: Registry, ids: Iterable[str], prefix: str | None, max_rate: float | None
+    ) -> None:
+        self._registry, self._ids = registry, set(ids)
+        self._prefix = "" if prefix is None and not self._ids else prefix
+        self._interval, self._next_round = 1 / max_rate if max_rate else 0.0, 0.0
+        self._changed = asyncio.Event()
+        self._round: Iterator[tuple[str, str]] = iter(())
+        self._events: dict[str, set[str]] = {"deleted": set(), "status": set(), "estimate": set()}
+        matches = () if self._prefix is None else registry.matching(self._prefix)
+        self.notify("estimate", {track.id for track in matches} | self._ids & registry.tracks.keys())
+
+    def notify(self, event: str, ids: set[str]) -> None:
+        if self._prefix is None:
+            ids = ids & self._ids
+        elif self._prefix:
+            ids = {track_id for track_id in ids if track_id.startswith(self._prefix) or track_id in self._ids}
+        if ids:
+            self._events[event] |= ids
+            self._changed.set()
+
+    async def frame(self) -> bytes:
+        """The next list of updates. `max_rate` bounds rounds, each of which has a track's update once."""
+        while True:
+            await asyncio.sleep(0)  # A send that does not block never yields to other work.
+            if events := list(itertools.islice(self._round, FRAME_UPDATES)):
+                if updates := self._encode(events):
+                    return b"[" + b",".join(updates) + b"]"
+                continue
+            await self._changed.wait()
+            if self._interval:
+                clock = asyncio.get_running_loop().time
+                await asyncio.sleep(self._next_round - clock())
+                # Rounds fall on a grid that all subscribers share, so that they share encodings too.
+                self._next_round = math.ceil(clock() / self._interval + 0.8) * self._interval
+            self._changed.clear()
+            events_by_kind, self._events = self._events, {event: set() for event in self._events}
+            events_by_kind["status"] -= events_by_kind["estimate"]
+            self._round = (
+                (event, track_id) for event, ids in events_by_kind.items() for track_id in sorted(ids)
+            )
+
+    def _encode(self, events: list[tuple[str, str]]) -> list[bytes]:
+        tracks = [
+            None if event == "deleted" else self._registry.tracks.get(track_id) for event, track_id in events
+        ]
+        summarise([track for track in tracks if track is not None and track.summary is None])
+        updates = []
+        for (event, track_id), track in zip(events, tracks, strict=True):
+            if event == "deleted":
+                nothing = dict.fromkeys(("status", "filtered", "predicted", "smoothed"))
+                updates.append(orjson.dumps({"event": event, "track": track_id, **nothing}))
+            elif track is not None and track.summary is not None:
+                status = "lost" if track.lost else track.summary.status
+                head = f',"event":"{event}","status":"{status}"'.encode()
+                updates.append(b"".join((track.opening, head, track.summary.estimates, b"}")))
+        return updates
+
+
+class Hub:
+    def __init__(self, registry: Registry) -> None:
+        self._registry = registry
+        self.subscribers: set[Subscriber] = set()
+
+    @contextmanager
+    def subscribe(
+        self, ids: Iterable[str], prefix: str | None, max_rate: float | None
+    ) -> Iterator[Subscriber]:
+        subscriber = Subscriber(self._registry, ids, prefix, max_rate)
+        self.subscribers.add(subscriber)
+        try:
+            yield subscriber
+        finally:
+            self.subscribers.discard(subscriber)
+
+    def moved(self, tracks: set[Track]) -> None:
+        if self.subscribers:
+            self._notify("estimate", {track.id for track in tracks})
+
+    def flagged(self, ids: set[str]) -> None:
+        self._notify("status", ids)
+
+    def deleted(self, track_id: str) -> None:
+        self._notify("deleted", {track_id})
+
+    def _notify(self, event: str, ids: set[str]) -> None:
+        for subscriber in self.subscribers:
+            subscriber.notify(event, ids)

@@ -1,0 +1,134 @@
+"""One tracked object."""
+
+import asyncio
+import time
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import NamedTuple, TypeVar
+
+import numpy as np
+import orjson
+
+from kalmand.estimation import buffer
+from kalmand.estimation.batch import FULL
+from kalmand.tracks import templates
+from kalmand.tracks.design import Design
+
+T = TypeVar("T")
+
+WORKERS = ThreadPoolExecutor(32, "kalmand-heavy")
+"""More threads than cores, so that one heavy track slows the others down but does not hold them up."""
+
+
+class Summary(NamedTuple):
+    """A track at one moment."""
+
+    status: str
+    """As it is unless the track is lost."""
+    counts: list[float]
+    log_likelihood: float
+    estimates: bytes
+    """JSON members, each with a comma before it."""
+
+
+class Track:
+    __slots__ = (
+        "buffer",
+        "design",
+        "due",
+        "heard",
+        "id",
+        "key",
+        "lane",
+        "opening",
+        "pending",
+        "sequence",
+        "stored",
+        "summary",
+    )
+
+    def __init__(
+        self, key: int, id: str, design: Design, heard: float, saved: buffer.Buffer | None = None
+    ) -> None:
+        self.key = key
+        """Unlike the id, never used again."""
+        self.id, self.design, self.heard = id, design, heard
+        self.buffer = saved or buffer.Buffer(design.spec, design.first_state)
+        self.opening = b'{"track":' + orjson.dumps(id)
+        self.sequence = 0
+        """The last log record that the buffer has taken in."""
+        self.stored = int(self.buffer["archived"])
+        """How many entries the store holds."""
+        self.pending: list[tuple[int, bytes]] = []
+        """(width, entries) that have left the buffer and are not yet in the store."""
+        self.summary: Summary | None = None
+        """A heavy track always has one, since its buffer may be in use on another thread."""
+        self.lane: asyncio.Future[object] | None = None
+        self.due = 0.0
+        if design.heavy:
+            summarise([self])
+
+    @property
+    def lost(self) -> bool:
+        return time.time() - self.heard >= self.design.config.timeout
+
+    def run(self, work: Callable[[], T]) -> asyncio.Future[T]:
+        """Use the buffer, after all work asked for earlier. A heavy track does it on a thread."""
+        if not self.design.heavy:
+            done: asyncio.Future[T] = asyncio.get_running_loop().create_future()
+            done.set_result(work())
+            return done
+
+        async def in_turn(previous: asyncio.Future[object] | None) -> T:
+            if previous is not None and not previous.done():
+                await asyncio.wait([previous])
+            try:
+                return await asyncio.get_running_loop().run_in_executor(WORKERS, work)
+            finally:
+                if self.lane is task:
+                    self.lane = None
+
+        task = asyncio.ensure_future(in_turn(self.lane))
+        self.lane = task  # type: ignore[assignment]
+        return asyncio.shield(task)
+
+    def document(self) -> bytes:
+        """The JSON of a track that has a summary."""
+        assert self.summary is not None
+        head = {
+            "id": self.id,
+            "config": orjson.Fragment(self.design.text),
+            "states": self.design.states,
+            "status": "lost" if self.lost else self.summary.status,
+            "counts": dict(zip(templates.STATUSES, map(int, self.summary.counts), strict=True)),
+            "log_likelihood": self.summary.log_likelihood,
+            "heard": self.heard,
+        }
+        return orjson.dumps(head)[:-1] + self.summary.estimates + b"}"
+
+
+def summarise(tracks: Sequence[Track]) -> None:
+    """Give each track a fresh summary."""
+    if not tracks:
+        return
+    buffers = [track.buffer for track in tracks]
+    details, starts = np.full(len(tracks), FULL), np.zeros(len(tracks) + 1, np.int64)
+    outcome = buffer.feed(buffers, starts, np.zeros(0), details, 0)
+    shapes = zip(tracks, outcome.shapes.tolist(), strict=True)
+    texts = templates.render(
+        [track.design.templates.estimates(shape) + templates.END for track, shape in shapes], outcome.reports
+    )
+    for track, numbers, text in zip(tracks, buffers, texts, strict=True):
+        status = "tracking" if numbers.state("read") else "coasting"
+        if numbers.diffuse or not numbers.state("steps"):
+            status = "initializing"
+        track.summary = Summary(status, numbers.counts, numbers.state("log_likelihood"), text)
+
+
+def documents(tracks: Sequence[Track]) -> list[bytes]:
+    stale = [track for track in tracks if track.summary is None]
+    summarise(stale)
+    texts = [track.document() for track in tracks]
+    for track in stale:
+        track.summary = None  # Listing every track must not make each one larger.
+    return texts
