@@ -1,0 +1,89 @@
+"""The wheel, and the pins that it is installed with."""
+
+import ast
+import shutil
+import subprocess
+import sys
+import tomllib
+import zipfile
+from importlib.metadata import packages_distributions
+from pathlib import Path
+
+import pytest
+from packaging.requirements import Requirement
+from packaging.utils import canonicalize_name
+
+ROOT = Path(__file__).resolve().parents[2]
+PROJECT = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
+PACKAGES = [ROOT / "service" / "kalmand", ROOT / "clients" / "kalmand_client"]
+
+
+def pins(name):
+    return [Requirement(line) for line in (ROOT / "requirements" / f"{name}.txt").read_text().splitlines()]
+
+
+@pytest.fixture(scope="module")
+def installed(tmp_path_factory):
+    """The contents of a wheel, built by way of a source distribution, outside the checkout."""
+    work = tmp_path_factory.mktemp("wheel")
+    for folder in ("service", "clients"):
+        shutil.copytree(ROOT / folder, work / "source" / folder, ignore=shutil.ignore_patterns("*.egg-info"))
+    for file in ("pyproject.toml", "README.md"):
+        shutil.copy(ROOT / file, work / "source")
+    command = [sys.executable, "-m", "build", "--no-isolation", "--outdir", work, work / "source"]
+    subprocess.run(command, cwd=work, check=True)
+    (wheel,) = work.glob("*.whl")
+    with zipfile.ZipFile(wheel) as archive:
+        archive.extractall(work / "site")
+    return work / "site"
+
+
+def test_the_wheel_holds_every_file_of_both_packages_and_serves(installed, start_server, tmp_path):
+    def files(folder):
+        paths = (path for path in folder.rglob("*") if path.is_file() and not path.name.startswith("."))
+        return {path.relative_to(folder) for path in paths if "__pycache__" not in path.parts}
+
+    for package in PACKAGES:
+        assert files(installed / package.name) == files(package)
+    assert not list(installed.rglob("*.pyc"))
+
+    server = start_server(tmp_path, env={"PYTHONPATH": str(installed), "PYTHONDONTWRITEBYTECODE": ""})
+    assert server.http.post("/v1/tracks/a/measurements", json={"z": [1, 2]}).json()["status"] == "accepted"
+    assert server.http.get("/docs").status_code == 200
+    # The bytecode shows that the server ran from the wheel and not from the checkout.
+    assert list((installed / "kalmand").rglob("*.pyc"))
+
+
+@pytest.mark.parametrize(
+    ("lock", "wanted"),
+    [("runtime", PROJECT["dependencies"]), ("dev", PROJECT["optional-dependencies"]["dev"])],
+)
+def test_the_pins_meet_the_requirements(lock, wanted):
+    for requirement in map(Requirement, wanted):
+        name = canonicalize_name(requirement.name)
+        versions = [next(iter(pin.specifier)).version for pin in pins(lock) if pin.name == name]
+        assert versions, f"{name} is not pinned: run `make lock`"
+        assert all(version in requirement.specifier for version in versions), f"{name}: run `make lock`"
+
+
+def test_the_tests_run_on_the_versions_that_are_shipped():
+    def versions(lock):
+        return {(pin.name, str(pin.specifier)) for pin in pins(lock)}
+
+    assert versions("runtime") <= versions("dev")
+    assert all(specifier.startswith("==") for _, specifier in versions("dev"))
+
+
+def test_the_source_imports_no_development_tool():
+    imported = set()
+    for source in (path for package in PACKAGES for path in package.rglob("*.py")):
+        for node in ast.walk(ast.parse(source.read_bytes())):
+            if isinstance(node, ast.Import):
+                imported |= {alias.name.partition(".")[0] for alias in node.names}
+            elif isinstance(node, ast.ImportFrom) and node.level == 0:
+                imported.add(node.module.partition(".")[0])
+    shipped, providers = {pin.name for pin in pins("runtime")}, packages_distributions()
+    foreign = imported - sys.stdlib_module_names - {package.name for package in PACKAGES}
+    assert {
+        name for name in foreign if shipped.isdisjoint(map(canonicalize_name, providers.get(name, [name])))
+    } == set()
