@@ -12,6 +12,7 @@ from websockets.exceptions import ConnectionClosed
 from kalmand_client._encoding import Measurement, encode_batch
 from kalmand_client._transport import Backoff, Query, Transport
 from kalmand_client.errors import UnavailableError, from_problem
+from kalmand_client.replies import Result
 
 
 @dataclass
@@ -35,7 +36,7 @@ class Pipeline:
         self._refusal: UnavailableError | None = None
         self._one_at_a_time = False
 
-    async def run(self, batches: AsyncIterable[Iterable[Measurement]]) -> AsyncGenerator[list[Any], None]:
+    async def run(self, batches: AsyncIterable[Iterable[Measurement]]) -> AsyncGenerator[list[Result], None]:
         source = asyncio.create_task(self._draw(batches))
         link = asyncio.create_task(self._stay_connected())
         try:
@@ -46,7 +47,7 @@ class Pipeline:
                 if isinstance(reply := frame.reply.result(), dict):
                     raise from_problem(reply)
                 self._slots.release()
-                yield reply
+                yield list(map(Result, reply))
             source.result()
         finally:
             source.cancel()

@@ -4,7 +4,7 @@ import asyncio
 import logging
 import random
 import time
-from collections.abc import AsyncGenerator, AsyncIterator, Mapping
+from collections.abc import AsyncIterator, Mapping
 from contextlib import asynccontextmanager, suppress
 from email.utils import parsedate_to_datetime
 from typing import Any
@@ -17,7 +17,7 @@ from websockets.exceptions import ConnectionClosed, InvalidHandshake, InvalidSta
 from websockets.frames import CloseCode
 
 from kalmand_client._encoding import plain
-from kalmand_client.errors import KalmandError, NotFoundError, UnavailableError, from_problem, from_response
+from kalmand_client.errors import KalmandError, NotFoundError, UnavailableError, from_response
 
 logger = logging.getLogger("kalmand_client")
 
@@ -143,21 +143,6 @@ class Transport:
             raise self._unreachable(cause) from cause
         except (OSError, InvalidHandshake) as cause:
             raise self._unreachable(cause) from cause
-
-    async def listen(self, path: str, query: Query) -> AsyncGenerator[list[Any], None]:
-        """The frames of a socket that only receives, across reconnections."""
-        backoff = Backoff(self.retry_for)
-        while True:
-            try:
-                async with self.socket(path, query) as socket:
-                    backoff.reset()
-                    while True:
-                        frame = self.decode(await socket.recv(decode=False))
-                        if isinstance(frame, dict):
-                            raise from_problem(frame)
-                        yield frame
-            except UnavailableError as error:
-                await backoff.wait(error)
 
     def decode(self, body: bytes) -> Any:
         try:

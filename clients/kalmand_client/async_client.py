@@ -1,7 +1,6 @@
 """The client for asyncio programs. The blocking client runs this one."""
 
 from collections.abc import AsyncGenerator, AsyncIterable, AsyncIterator, Iterable, Mapping
-from contextlib import aclosing
 from typing import Any, Literal, Self, TypeVar
 from urllib.parse import quote
 
@@ -10,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from kalmand_client._encoding import Measurement, Time, encode, encode_batch, stamped
 from kalmand_client._pipeline import Pipeline
+from kalmand_client._subscription import events
 from kalmand_client._transport import Transport
 from kalmand_client.replies import Event, Gaussian, History, Result, Track
 
@@ -116,7 +116,7 @@ class AsyncClient:
         results = await self._transport.request("POST", "/v1/measurements", query, encode_batch(batch))
         return list(map(Result, results))
 
-    async def stream(
+    def stream(
         self,
         batches: Iterable[Batch] | AsyncIterable[Batch],
         *,
@@ -132,9 +132,7 @@ class AsyncClient:
             raise ValueError(f"in_flight must be at least 1, not {in_flight}")
         source = batches if isinstance(batches, AsyncIterable) else _asynchronously(batches)
         pipeline = Pipeline(self._transport, {"profile": profile, "reply": reply}, in_flight)
-        async with aclosing(pipeline.run(source)) as replies:
-            async for results in replies:
-                yield list(map(Result, results))
+        return pipeline.run(source)
 
     async def state(self, track: str | int, at: Time | None = None) -> Gaussian:
         """The estimate at any time, given all data: smoothed before the newest step, predicted after it."""
@@ -159,7 +157,7 @@ class AsyncClient:
             return History(np.empty(0), np.empty((0, 0)), np.empty((0, 0, 0)))
         return History(*(np.concatenate(parts) for parts in zip(*pages, strict=True)))
 
-    async def subscribe(
+    def subscribe(
         self, *tracks: str | int, prefix: str | None = None, max_rate: float | None = None
     ) -> AsyncGenerator[Event, None]:
         """Yield the current state of the tracks (all, if none is named), and then their changes.
@@ -167,10 +165,7 @@ class AsyncClient:
         After a lost connection it starts again from the current state.
         """
         query = {"track": tracks or None, "prefix": prefix, "max_rate": max_rate}
-        async with aclosing(self._transport.listen("/v1/subscribe", query)) as frames:
-            async for frame in frames:
-                for event in frame:
-                    yield Event(event)
+        return events(self._transport, query)
 
 
 def _path(collection: str, name: str | int) -> str:

@@ -1,6 +1,7 @@
 """The client against a real service. A running mean is the model, since its answers are known exactly."""
 
 import asyncio
+import gc
 from contextlib import aclosing
 from datetime import UTC, datetime
 
@@ -129,6 +130,21 @@ def test_async_stream_and_subscription(url, track_id):
     results = asyncio.run(main())
     assert {result.status for result in results} == {"accepted"}
     np.testing.assert_allclose([r.filtered.mean[0] for r in results], np.arange(1000) / 2, atol=1e-9)
+
+
+def test_streams_left_open_end_quietly(url, track_id, caplog):
+    async def main():
+        async with AsyncClient(url) as client:
+            left_open = [client.stream([[{"track": track_id, "z": 1}]] * 99), client.subscribe(track_id)]
+            return left_open, [await anext(items) for items in left_open]
+
+    asyncio.run(main())
+    with Client(url) as client:
+        for items in (left_open := [client.stream([[]] * 99), client.subscribe(track_id)]):
+            next(items)
+    del left_open, items
+    gc.collect()
+    assert not caplog.records
 
 
 def test_the_blocking_client_works_inside_an_event_loop(client):

@@ -64,7 +64,9 @@ def test_faults_come_at_the_rates_asked_for():
     assert (early.min(), early.max()) == pytest.approx((0, 0.8), abs=0.001)
 
 
-@pytest.mark.parametrize("options", [{"tracks": 0}, {"rate": 0}, {"late": 1.5}, {"jitter": np.nan}])
+@pytest.mark.parametrize(
+    "options", [{"tracks": 0}, {"rate": 0}, {"late": 1.5}, {"jitter": np.nan}, {"prefix": "a/"}]
+)
 def test_bad_options_are_named(options):
     with pytest.raises(ValueError, match=f"^{next(iter(options))} must be"):
         Options(**options)

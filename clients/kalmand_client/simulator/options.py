@@ -42,5 +42,7 @@ class Options:
             if value is not None and not low <= value <= high:
                 allowed = f"at least {low:g}" if high == inf else f"from {low:g} to {high:g}"
                 raise ValueError(f"{name} must be {allowed}, not {value}")
+        if self.prefix and "/" in self.prefix:
+            raise ValueError(f"prefix must be free of '/', as a track id is, not {self.prefix!r}")
         if self.transport not in ("ws", "http"):
             raise ValueError(f"transport must be 'ws' or 'http', not {self.transport!r}")

@@ -4,6 +4,8 @@ from typing import Annotated
 
 import typer
 
+from kalmand.cli.failure import fail
+
 
 def demo(
     port: Annotated[
@@ -11,26 +13,24 @@ def demo(
     ] = 8000,
 ) -> None:
     """Run the service in memory, with a simulated fleet of ships feeding it."""
-    import asyncio
-    from contextlib import suppress
-
+    from kalmand import server
     from kalmand_client import KalmandError
 
     try:
-        with suppress(KeyboardInterrupt):
-            asyncio.run(_run(port))
+        server.run(_run(port))
+    except server.ServerError as error:
+        fail(str(error))
     except KalmandError as error:
-        typer.echo(f"Error: the simulator stopped: {error.detail}", err=True)
-        raise typer.Exit(1) from None
+        fail(f"the simulator stopped: {error.detail}")
 
 
 async def _run(port: int) -> None:
     import asyncio
 
-    from kalmand.server import running
-    from kalmand.settings import Settings
     from rich.console import Console
 
+    from kalmand.server import running
+    from kalmand.settings import Settings
     from kalmand_client import AsyncClient
     from kalmand_client.simulator import SCENARIOS, Options, Simulation
     from kalmand_client.simulator.report import report

@@ -5,6 +5,8 @@ from typing import TYPE_CHECKING, Annotated, Literal
 import typer
 from typer import Argument, Option
 
+from kalmand.cli.failure import fail
+
 if TYPE_CHECKING:
     from kalmand_client import AsyncClient
     from kalmand_client.simulator import Simulation
@@ -75,8 +77,7 @@ def simulate(
             asyncio.run(_run(simulation, client))
     except KalmandError as error:
         cure = "\nStart the service with `kalmand serve`, or name another with --url."
-        typer.echo(f"Error: {error.detail}{cure if error.code == 'unreachable' else ''}", err=True)
-        raise typer.Exit(1) from None
+        fail(error.detail + (cure if error.code == "unreachable" else ""))
     finally:
         if simulation.score.statuses:
             Console().print(report(simulation))
