@@ -18,8 +18,10 @@ A track that does not exist is created by its first measurement.
 
 Two WebSocket routes are not listed below:
 
-- `/v1/ingest?reply=&profile=` takes the bodies of `POST /v1/measurements` as frames, and answers each in order.
-- `/v1/subscribe?track=&prefix=&max_rate=` sends lists of `{event, track, status, filtered, predicted, smoothed}`.
+- `/v1/ingest?reply=&profile=` takes the bodies of `POST /v1/measurements` as frames, and answers
+  each in order.
+- `/v1/subscribe?track=&prefix=&max_rate=` sends lists of
+  `{event, track, status, filtered, predicted, smoothed}`.
 """
 
 

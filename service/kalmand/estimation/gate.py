@@ -29,13 +29,13 @@ from kalmand.estimation.native import Matrix, block, kernel, part, row, zeros
 from kalmand.estimation.roots import compress
 
 SUPPORT = 4
-"""Outliers in agreement that move a track. One fewer is enough after a false start, as one was lost to it."""
+"""Outliers in agreement that move a track. One fewer does after a false start, which used one up."""
 
 CLOSER = 0.3
-"""An outlier also agrees if the challenger's miss is this share of the track's: the noise may be understated."""
+"""An outlier also agrees if the challenger misses by this share of the track's miss: R may be too small."""
 
 PATIENCE = 8
-"""After this many outliers, agreement is judged twice as loosely each time, so that no track is locked out."""
+"""After this many outliers, agreement is judged twice as loosely each time, so no track is locked out."""
 
 
 @kernel

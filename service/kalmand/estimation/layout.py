@@ -72,7 +72,7 @@ class Spec(Struct):
     predict: Callable[[Spec, Matrix, Matrix, float, float], bool]
     """(spec, belief, u, t, dt): move the belief on. False if that fails."""
     update: Callable[[Spec, Matrix, Matrix, Matrix, float], int]
-    """(spec, belief, entry, innovation, slack): take a reading in, unless it is `slack` times past the gate."""
+    """(spec, belief, entry, innovation, slack): take a reading in, if it passes `slack` times the gate."""
     transition: Callable[[Spec, Matrix, Matrix, float, float, Matrix, Matrix, Matrix], bool]
     """(spec, gaussian, u, t, dt, mean, F, N): the linear motion that stands in for the model."""
     advance: Callable[[Spec, Matrix, Matrix, float, float], bool]

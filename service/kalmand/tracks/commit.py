@@ -83,7 +83,8 @@ class Commit:
 
     def measure(self, batch: Batch) -> list[tuple[int, bytes]]:
         """Add a batch's readings. Returns (position in the batch, Result) of items that have no track."""
-        trackless, first = [], len(self.tracks)
+        trackless: list[tuple[int, bytes]] = []
+        first = len(self.tracks)
         changed, known, latest = self._tracks, self.registry.tracks, batch.arrival + DAY
         for item in batch.items:
             track_id = batch.track or (item.track if item.track is None else str(item.track))

@@ -97,7 +97,7 @@ class Engine:
                 sequence = await self.store.append(records.encode(record))
             except StoreError as error:
                 log.error("A commit failed: %s", error)
-                for future, *_ in (*changes, *batches):
+                for future in (request[0] for requests in (changes, batches) for request in requests):
                     _settle(
                         future,
                         Problem("Nothing was stored, as the store failed; try again", "unavailable", 503),

@@ -85,7 +85,7 @@ class History:
         return Page(np.concatenate(found), None)
 
     async def _hindsight(self, start: int) -> tuple[Array, Array]:
-        """Smooth back to the first entry at or after a time. Returns that entry, if any, and its hindsight."""
+        """Smooth back to the first entry from a time on. Returns that entry, if any, and its hindsight."""
         spec = self.design.spec
         hindsight, first = np.full(spec.gaussian_size, smoothing.NOTHING), np.empty((0, self._width))
         async for block in self.blocks(start, LATEST, backward=True):

@@ -113,7 +113,7 @@ def pack(item: Measurement, design: Design, t: int) -> list[float | None]:
             f"z: expected a length of {size} but got {len(z)}; send every component, null if missing"
         )
     row: list[float | None] = [t, index, 0, *z]
-    if not (item.R is item.H is item.origin is item.u is None):
+    if not (item.R is None and item.H is None and item.origin is None and item.u is None):
         row[2] = _pack_overrides(item, design, size, row)
     return row
 

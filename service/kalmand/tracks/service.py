@@ -94,7 +94,7 @@ class Service:
     def measure(
         self, body: bytes | str, track: str | None, profile: str, detail: int
     ) -> tuple[asyncio.Future[list[bytes]], bool, int]:
-        """Queue a body's measurements. Returns their Results to come, whether it was a list, and their count."""
+        """Queue a body's measurements. Returns their Results to come, whether it is a list, and its length."""
         items, is_list = measurements.decode(body, self.limits)
         batch = Batch(items, track, profile, detail, time.time_ns() // 1000)
         return self._engine.measure(batch), is_list, len(items)
@@ -216,7 +216,7 @@ def _bad_cursor() -> Problem:
     return Problem("cursor: not one that this route gave; pass the `next` of the page before")
 
 
-async def _abandonable(work: Callable[[], None]) -> None:
+async def _abandonable(work: Callable[[], object]) -> None:
     """Run on a thread that the process need not wait for when it is told to stop."""
     outcome: Future[Any] = Future()
     outcome.set_running_or_notify_cancel()

@@ -13,6 +13,7 @@ from numba.extending import register_jitable
 
 from kalmand.estimation.native.cache import KernelCache
 from kalmand.estimation.native.matrix import MATRIX, Array, Matrix
+from kalmand.estimation.native.pipeline import LINKED, WHOLE
 
 P = ParamSpec("P")
 R = TypeVar("R")
@@ -23,7 +24,7 @@ Integers = npt.NDArray[np.int64]
 
 # Division follows IEEE 754 instead of raising. There is no fast-math: results must not depend on
 # how the compiler orders a sum, or a track would not go on exactly after a restart elsewhere.
-_OPTIONS: dict[str, Any] = {"_nrt": False, "error_model": "numpy"}
+_OPTIONS: dict[str, Any] = {"_nrt": False, "error_model": "numpy", "no_cfunc_wrapper": True}
 
 # Arrays are declared read-only because writable ones convert to that, so one version serves both.
 _TYPES: dict[Any, Any] = {
@@ -53,13 +54,13 @@ def _signature(function: Callable[..., Any]) -> Any:
 
 def kernel(function: Callable[P, R]) -> Callable[P, R]:
     """A function for other kernels to call, compiled as part of them."""
-    return cast(Callable[P, R], register_jitable(no_cfunc_wrapper=True, **_OPTIONS)(function))
+    return register_jitable(pipeline_class=LINKED, **_OPTIONS)(function)
 
 
 @functools.cache
 def _callback(function: Callable[..., Any]) -> Any:
     signature = _signature(function)
-    callback = CFunc(function, (signature.args, signature.return_type), {}, dict(_OPTIONS))
+    callback: Any = CFunc(function, (signature.args, signature.return_type), {}, _OPTIONS | {"no_cfunc_wrapper": False}, WHOLE)
     callback._cache = KernelCache(function)
     callback.compile()
     return callback
@@ -72,7 +73,7 @@ def address_of(function: Callable[..., Any]) -> int:
 
 @functools.cache
 def compiled(function: Callable[..., Any]) -> Any:
-    dispatcher = numba.njit(nogil=True, no_cfunc_wrapper=True, **_OPTIONS)(function)
+    dispatcher: Any = numba.njit(nogil=True, pipeline_class=WHOLE, **_OPTIONS)(function)
     dispatcher._cache = KernelCache(function)
     dispatcher.compile(_signature(function))
     dispatcher.disable_compile()

@@ -90,12 +90,12 @@ def _type_set(_context: Any) -> Callable[..., Any]:
     return lambda m, index, _: types.none(m, _index_type(index), types.float64) if m is MATRIX else None
 
 
-@lower_builtin(operator.getitem, MatrixType, types.Any)
+@lower_builtin(operator.getitem, MatrixType, types.Any)  # type: ignore[untyped-decorator]
 def _get(context: Any, builder: Any, signature: Any, args: Any) -> Any:
     return builder.load(_element(context, builder, signature, args))
 
 
-@lower_builtin(operator.setitem, MatrixType, types.Any, types.Any)
+@lower_builtin(operator.setitem, MatrixType, types.Any, types.Any)  # type: ignore[untyped-decorator]
 def _set(context: Any, builder: Any, signature: Any, args: Any) -> Any:
     builder.store(args[2], _element(context, builder, signature, args))
     return context.get_dummy_value()

@@ -71,7 +71,7 @@ class Struct:
 
 class _Reference(types.Type):
     def __init__(self, struct: type[Struct]) -> None:
-        self.struct = struct
+        self.struct: Any = struct
         super().__init__(name=struct.__name__)
 
 
@@ -97,14 +97,14 @@ for _kind in (_Reference, _Function):
     register_model(_kind)(lambda manager, kind: models.PrimitiveModel(manager, kind, DOUBLE.as_pointer()))
 
 
-@lower_builtin(_Function, types.VarArg(types.Any))
+@lower_builtin(_Function, types.VarArg(types.Any))  # type: ignore[untyped-decorator]
 def _call(context: Any, builder: Any, signature: Any, args: Any) -> Any:
     kind = ir.FunctionType(context.get_value_type(signature.return_type), [arg.type for arg in args[1:]])
     return builder.call(builder.bitcast(args[0], kind.as_pointer()), args[1:])
 
 
 @functools.cache
-def _field_type(struct: type[Struct], name: str) -> Any:
+def _field_type(struct: Any, name: str) -> Any:
     hint = get_type_hints(struct)[name]
     if get_origin(hint) is Callable:
         arguments, result = get_args(hint)
@@ -116,11 +116,11 @@ def _field_type(struct: type[Struct], name: str) -> Any:
 class _Fields(AttributeTemplate):
     key = _Reference
 
-    def generic_resolve(self, kind: _Reference, name: str) -> Any:
+    def generic_resolve(self, kind: _Reference, name: str) -> Any:  # type: ignore[override]
         return _field_type(kind.struct, name) if name in kind.struct.OFFSETS else None
 
 
-@lower_getattr_generic(_Reference)
+@lower_getattr_generic(_Reference)  # type: ignore[untyped-decorator]
 def _get(context: Any, builder: Any, kind: _Reference, value: Any, name: str) -> Any:
     def word(index: int = 0) -> Any:
         return builder.load(cgutils.gep_inbounds(builder, value, kind.struct.OFFSETS[name] + index))
@@ -135,7 +135,7 @@ def _get(context: Any, builder: Any, kind: _Reference, value: Any, name: str) ->
     return assemble(context, builder, pointer, rows, cols, cols)
 
 
-@lower_setattr_generic(_Reference)
+@lower_setattr_generic(_Reference)  # type: ignore[untyped-decorator]
 def _set(context: Any, builder: Any, signature: Any, args: Any, name: str) -> None:
     target = cgutils.gep_inbounds(builder, args[0], signature.args[0].struct.OFFSETS[name])
     builder.store(context.cast(builder, args[1], signature.args[1], types.float64), target)

@@ -57,7 +57,7 @@ def _spelt_out(a: Any, b: Any, name: str = "") -> bool:
         full = [
             values.covariance(value, size, name)[0] for value in (a, b) for size in sizes if len(sizes) == 1
         ]
-        return bool(full) and np.array_equal(*full)
+        return bool(full) and np.array_equal(full[0], full[1])
     return bool(a == b or [a] == b or a == [b])
 
 

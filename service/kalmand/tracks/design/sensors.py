@@ -3,6 +3,7 @@
 import numpy as np
 
 from kalmand.estimation.layout import Sensor
+from kalmand.estimation.native import Array
 from kalmand.tracks import values
 from kalmand.tracks.config import LinearSensor, SensorConfig
 from kalmand.tracks.design.models import Motion
@@ -30,7 +31,7 @@ def build(name: str, sensor: SensorConfig, motion: Motion, geographic: bool, lim
     return Sensor(size=len(H), H=H, R=R, root=root, locates=sensor.type == "position")
 
 
-def check_local(H: values.Array, field: str) -> None:
+def check_local(H: Array, field: str) -> None:
     if H[:, :2].any():
         raise Problem(
             f"{field}: latitude and longitude are not linear in metres; read them with a position sensor"

@@ -1,0 +1,59 @@
+"""Numba's compiler, spared the work that makes a first start slow.
+
+By itself Numba optimises and assembles every function along with all that it calls, so a helper
+five calls deep is done five times. Here that happens once, for each kernel that Python can reach.
+This is the one place that leans on Numba's internals, and the reason that its version is held.
+"""
+
+from typing import Any
+
+from llvmlite import binding as llvm
+from numba.core import codegen, compiler
+
+
+class _Linked(codegen.JITCodeLibrary):
+    """Code that only ever runs as part of its callers."""
+
+    def _optimize_final_module(self) -> None:
+        pass
+
+    def _finalize_final_module(self) -> None:
+        self._finalized = True
+
+    def get_pointer_to_function(self, name: str) -> int:
+        self._ensure_finalized()
+        return 0
+
+    @property
+    def codegen(self) -> Any:
+        return _WithoutEnvironment(self._codegen)
+
+
+class _WithoutEnvironment:
+    def __init__(self, generator: Any) -> None:
+        self._generator = generator
+
+    def __getattr__(self, name: str) -> Any:
+        return (lambda *_: None) if name == "set_env" else getattr(self._generator, name)
+
+
+class _Whole(codegen.JITCodeLibrary):
+    def _optimize_final_module(self) -> None:
+        # Loops over a handful of states are slower to run, and far slower to compile, when unrolled.
+        options = llvm.create_pipeline_tuning_options(speed_level=2)
+        options.loop_vectorization = options.loop_interleaving = options.loop_unrolling = False
+        builder = llvm.create_pass_builder(self._codegen._tm, options)
+        builder.getModulePassManager().run(self._final_module, builder)
+
+
+def _pipeline(library: type[codegen.JITCodeLibrary]) -> type[compiler.Compiler]:
+    class Pipeline(compiler.Compiler):
+        def compile_extra(self, func: Any) -> Any:
+            self.state.library = library(self.state.targetctx.codegen(), func.__qualname__)
+            self.state.library.enable_object_caching()
+            return super().compile_extra(func)
+
+    return Pipeline
+
+
+LINKED, WHOLE = _pipeline(_Linked), _pipeline(_Whole)
