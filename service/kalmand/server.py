@@ -53,7 +53,7 @@ def _listen(settings: Settings) -> socket.socket:
         listener = socket.create_server((settings.host, settings.port), family=family, backlog=2048)
     except OSError as error:
         cause = f"Cannot listen on {settings.host}:{settings.port}: {error.strerror}"
-        raise ServerError(f"{cause}. Choose another with --host or --port.") from None
+        raise ServerError(f"{cause}. Choose another port or host.") from None
     listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
     return listener
 

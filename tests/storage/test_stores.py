@@ -94,8 +94,8 @@ async def test_random_histories_follow_the_definition(store, seed):
     for _ in range(40):
         checkpoint = Checkpoint(chunks=[])
         for key in rng.choices(range(3), k=8):
-            index = max((c.index for c in model if c.key == key), default=5) + rng.randint(-1, 4)
-            model = [c for c in model if c.key != key or c.index < index]
+            index = max((c.position for c in model if c.key == key), default=5) + rng.randint(-1, 4)
+            model = [c for c in model if c.key != key or c.position < index]
             first = max((c.last for c in model if c.key == key), default=-60) + rng.randint(0, 2)
             model.append(Chunk(key, index, first, first + rng.randint(0, 3), rng.randbytes(9000)))
             checkpoint.chunks.append(model[-1])

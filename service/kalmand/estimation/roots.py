@@ -17,7 +17,7 @@ UNDERFLOW = 1e-280
 """A variance below this, as a decaying state without noise reaches, is zero."""
 
 UNDETERMINED = 1e12
-"""The variance that is reported along a diffuse column, whose largest element is 1."""
+"""The least variance that is reported for a state with any share of a diffuse column."""
 
 
 @kernel
@@ -173,12 +173,19 @@ def tolerances(noise: Matrix, pivots: Matrix) -> None:
 @kernel
 def square(L: Matrix, diffuse: int, out: Matrix) -> None:
     """The covariance of a root, exactly symmetric."""
+    infinity = UNDETERMINED
+    for i in range(L.rows if diffuse > 0 else 0):
+        share = length(L, i, 0, diffuse) ** 2
+        if share > 0.0:
+            infinity = max(
+                infinity, min(max(UNDETERMINED, length(L, i, diffuse, L.cols) ** 2) / share, 1e100)
+            )
     for i in range(L.rows):
         for j in range(i + 1):
             total = 0.0
             for k in range(diffuse):
                 total += L[i, k] * L[j, k]
-            total *= UNDETERMINED
+            total *= infinity
             for k in range(diffuse, L.cols):
                 total += L[i, k] * L[j, k]
             out[i, j] = out[j, i] = total

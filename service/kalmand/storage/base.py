@@ -16,7 +16,7 @@ class Chunk(NamedTuple):
     """Consecutive history rows of one track. Times are microseconds; one time may span chunks."""
 
     key: int
-    index: int
+    position: int
     """How many rows of the track come before this chunk."""
     first: int
     last: int
@@ -28,7 +28,7 @@ class Checkpoint:
     """One slice of a checkpoint, applied atomically and in the order of these fields."""
 
     chunks: Sequence[Chunk] = field(default_factory=list)
-    """Each replaces every stored chunk of its key whose index is the same or greater."""
+    """Each replaces every stored chunk of its key whose position is the same or greater."""
     snapshots: Sequence[tuple[int, bytes]] = field(default_factory=list)
     """(key, data), replacing the key's snapshot."""
     expired: Sequence[tuple[int, int]] = field(default_factory=list)
@@ -58,7 +58,7 @@ class Store(Protocol):
         """Every (key, snapshot), by rising key."""
 
     def chunks(self, key: int, start: int, end: int, *, newest_first: bool = False) -> AsyncIterator[Chunk]:
-        """The key's chunks with `last >= start` and `first <= end`, by index, fetched as they are needed."""
+        """The key's chunks with `last >= start` and `first <= end`, in order, fetched as needed."""
 
     async def close(self) -> None:
         """Finish the work in flight and release the store."""

@@ -7,7 +7,7 @@ from operator import attrgetter
 
 from kalmand.storage.base import Checkpoint, Chunk, StoreError
 
-_INDEX, _FIRST, _LAST = attrgetter("index"), attrgetter("first"), attrgetter("last")
+_POSITION, _FIRST, _LAST = attrgetter("position"), attrgetter("first"), attrgetter("last")
 
 
 class MemoryStore:
@@ -30,7 +30,7 @@ class MemoryStore:
         self._require_open()
         for chunk in checkpoint.chunks:
             chunks = self._chunks.setdefault(chunk.key, [])
-            chunks[bisect_left(chunks, chunk.index, key=_INDEX) :] = [chunk]
+            chunks[bisect_left(chunks, chunk.position, key=_POSITION) :] = [chunk]
         self._snapshots.update(checkpoint.snapshots)
         for key, time in checkpoint.expired:
             chunks = self._chunks.get(key, [])

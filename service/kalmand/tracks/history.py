@@ -49,7 +49,7 @@ class History:
             yield piece
         if self._stored and not (len(self._recent[0]) and self._recent[0][0, 0] < start):
             async for chunk in self._store.chunks(self._key, start, end, newest_first=backward):
-                if chunk.index < self._stored:
+                if chunk.position < self._stored:
                     yield records.entries(chunk)
         for piece in () if backward else self._recent:
             yield piece

@@ -94,7 +94,7 @@ class Service:
     def measure(
         self, body: bytes | str, track: str | None, profile: str, detail: int
     ) -> tuple[asyncio.Future[list[bytes]], bool, int]:
-        """Queue a body's measurements. Returns their Results to come, whether it is a list, and its length."""
+        """Queue a body's measurements. Returns the Results to come, whether it is a list, and its length."""
         items, is_list = measurements.decode(body, self.limits)
         batch = Batch(items, track, profile, detail, time.time_ns() // 1000)
         return self._engine.measure(batch), is_list, len(items)

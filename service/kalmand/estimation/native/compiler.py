@@ -60,8 +60,10 @@ def kernel(function: Callable[P, R]) -> Callable[P, R]:
 @functools.cache
 def _callback(function: Callable[..., Any]) -> Any:
     signature = _signature(function)
-    callback: Any = CFunc(function, (signature.args, signature.return_type), {}, _OPTIONS | {"no_cfunc_wrapper": False}, WHOLE)
-    callback._cache = KernelCache(function)
+    callback: Any = CFunc(
+        function, (signature.args, signature.return_type), {}, _OPTIONS | {"no_cfunc_wrapper": False}, WHOLE
+    )
+    callback._cache = KernelCache(function)  # type: ignore[no-untyped-call]
     callback.compile()
     return callback
 
@@ -74,7 +76,7 @@ def address_of(function: Callable[..., Any]) -> int:
 @functools.cache
 def compiled(function: Callable[..., Any]) -> Any:
     dispatcher: Any = numba.njit(nogil=True, pipeline_class=WHOLE, **_OPTIONS)(function)
-    dispatcher._cache = KernelCache(function)
+    dispatcher._cache = KernelCache(function)  # type: ignore[no-untyped-call]
     dispatcher.compile(_signature(function))
     dispatcher.disable_compile()
     return dispatcher

@@ -45,7 +45,7 @@ MATRIX = MatrixType()
 class _Model(models.StructModel):
     def __init__(self, manager: Any, kind: Any) -> None:
         sizes = [(name, types.int64) for name in ("rows", "cols", "stride")]
-        super().__init__(manager, kind, [("data", types.CPointer(types.float64)), *sizes])
+        super().__init__(manager, kind, [("data", types.CPointer(types.float64)), *sizes])  # type: ignore[no-untyped-call]
 
 
 make_attribute_wrapper(MatrixType, "rows", "rows")

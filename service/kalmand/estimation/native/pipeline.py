@@ -21,7 +21,7 @@ class _Linked(codegen.JITCodeLibrary):
         self._finalized = True
 
     def get_pointer_to_function(self, name: str) -> int:
-        self._ensure_finalized()
+        self._ensure_finalized()  # type: ignore[no-untyped-call]
         return 0
 
     @property
@@ -51,7 +51,7 @@ def _pipeline(library: type[codegen.JITCodeLibrary]) -> type[compiler.Compiler]:
         def compile_extra(self, func: Any) -> Any:
             self.state.library = library(self.state.targetctx.codegen(), func.__qualname__)
             self.state.library.enable_object_caching()
-            return super().compile_extra(func)
+            return super().compile_extra(func)  # type: ignore[no-untyped-call]
 
     return Pipeline
 
