@@ -24,13 +24,13 @@ def kinematic(kind, q, R, prior=None, noise="continuous"):
     return config if prior is None else config | {"initial": {"mean": [0] * size, "cov": prior}}
 
 
-def linear(model, H, R, prior):
-    return {
+def linear(model, H, R, prior=None):
+    config = {
         "model": {"type": "linear"} | model,
         "sensors": {"x": {"type": "linear", "H": H, "R": R}},
-        "initial": {"mean": [1] * len(H[0]), "cov": prior},
         "lag": 3,
     }
+    return config if prior is None else config | {"initial": {"mean": [1] * len(H[0]), "cov": prior}}
 
 
 CASES = {
@@ -51,6 +51,8 @@ CASES = {
     "fast_decay_over_months": (linear({"A": [[-5, 1], [0, -0.01]], "Qc": 1}, [[1, 0]], 1, 1), MONTHS),
     "oscillator_over_months": (linear({"A": [[0, 1], [-1, -0.1]], "Qc": [0, 1]}, [[1, 0]], 1, 1), MIXED),
     "singular_transition": (linear({"F": [[0, 1], [0, 0]], "Q": [0, 1], "step": 1}, [[1, 0]], 1, 1), SECONDS),
+    "singular_transition_diffuse": (linear({"F": [[0, 1], [0, 0]], "Q": 1, "step": 1}, [[1, 0]], 1), SECONDS),
+    "arma": (linear({"F": [[0.5, 1], [0, 0]], "Q": [[4, 2], [2, 1]], "step": 1}, [[1, 0]], 0), SECONDS),
     "exact_sum_of_states": (linear({"A": [[0, 0], [0, -1]], "Qc": [1, 2]}, [[1, 1]], 0, 4), SECONDS),
 }
 
@@ -125,3 +127,34 @@ def test_a_state_first_seen_long_after_the_start_is_smoothed_back_to_it(http, tr
     measurements = [{"t": t, "z": [t + t % 2, None]} for t in range(8)] + api.line(range(8, 12))
     assert_results(api.run(http, track_id, config, measurements), config, measurements)
     assert_histories(http, track_id, Oracle(config, measurements), limit=3)
+
+
+def regression(xs):
+    config = linear({"A": [[0, 0], [0, 0]], "Qc": 0}, [[1, 0]], 1)
+    return config, [{"t": k, "z": k * k % 5, "H": [[1, x]]} for k, x in enumerate(xs)]
+
+
+BADLY_SCALED = {
+    "regression_on_epoch_seconds": regression([1.7e9 + 3600 * k for k in range(8)]),
+    "regression_on_a_tiny_regressor": regression([1e-12 * k for k in range(8)]),
+    "velocity_from_microseconds": (kinematic("velocity", 1, 1), [{"t": t, "z": 1} for t in MICROSECONDS]),
+}
+
+
+@pytest.mark.parametrize("name", BADLY_SCALED)
+def test_a_badly_scaled_diffuse_start_is_exact_once_fixed(http, track_id, name):
+    config, measurements = BADLY_SCALED[name]
+    last = api.run(http, track_id, config, measurements)[-1]
+    assert_estimates(last, Oracle(config, measurements), smallest_sd=0)
+
+
+@pytest.mark.parametrize("name", BADLY_SCALED)
+def test_undetermined_variances_are_large_at_any_scale(http, track_id, name):
+    config, measurements = BADLY_SCALED[name]
+    assert_results(api.run(http, track_id, config, measurements[:2]), config, measurements[:2])
+
+
+def test_a_discrete_model_crosses_trillions_of_steps(http, track_id):
+    config = linear({"F": [[1]], "Q": 1, "step": 1e-6}, [[1]], 1)
+    last = api.run(http, track_id, config, [{"t": 0, "z": 1}, {"t": MONTH, "z": None}])[-1]
+    assert last["filtered"]["cov"][0][0] == pytest.approx(1 + MONTH * 1e6, rel=1e-12)

@@ -29,17 +29,16 @@ def assert_track(http, track_id, oracle):
         assert_gaussian(api.state_at(http, track_id, t), oracle.at(t), "state")
 
 
+@pytest.mark.parametrize("seed", range(2))
 @pytest.mark.parametrize("order", ["in_order", "shuffled"])
 @pytest.mark.parametrize("start", STARTS)
 @pytest.mark.parametrize("model", MODELS)
-def test_every_estimate_is_the_conditioned_joint_gaussian(http, track_id, model, start, order):
-    for seed in range(2):
-        config, measurements = random_case(model, start, seed)
-        if order == "shuffled":
-            measurements = shuffled(measurements, seed)
-        name = f"{track_id}-{seed}"
-        assert_results(api.run(http, name, config, measurements), config, measurements)
-        assert_track(http, name, Oracle(config, measurements))
+def test_every_estimate_is_the_conditioned_joint_gaussian(http, track_id, model, start, order, seed):
+    config, measurements = random_case(model, start, seed)
+    if order == "shuffled":
+        measurements = shuffled(measurements, seed)
+    assert_results(api.run(http, track_id, config, measurements), config, measurements)
+    assert_track(http, track_id, Oracle(config, measurements))
 
 
 @pytest.mark.parametrize("start", ["diffuse", "timed_prior"])

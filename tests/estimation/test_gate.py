@@ -3,6 +3,7 @@ import pytest
 from scipy.stats import chi2
 
 from support import api
+from support.cases import shuffled
 from support.compare import assert_estimates, assert_histories, assert_innovation
 from support.oracle import Oracle
 
@@ -177,3 +178,36 @@ def test_retries_of_an_outlier_do_not_add_up_to_a_move(http, track_id):
     results = api.run(http, track_id, GATED, api.line(range(10)) + moved(api.line([10]), 500) * 6)
     assert api.statuses(results[10:]) == ["outlier"] + ["duplicate"] * 5
     assert miss(results[-1]) < 6
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_outliers_and_jumps_are_judged_alike_in_any_order_of_arrival(http, track_id, seed):
+    rng = np.random.default_rng(seed)
+    jump = int(rng.integers(5, 25))
+    measurements = moved(api.line(range(jump)), 800) + api.line(range(jump, 30))
+    for false in scattered(rng.choice(30, size=4).tolist(), seed):
+        measurements[false["t"]] = false
+    api.run(http, f"{track_id}-a", GATED, measurements)
+    api.run(http, f"{track_id}-b", GATED, shuffled(measurements, seed, reach=6))
+    assert api.beliefs(http, f"{track_id}-b") == api.beliefs(http, f"{track_id}-a")
+
+
+@pytest.mark.parametrize("jump", [200, 4e6])
+@pytest.mark.parametrize(
+    "model",
+    [
+        {"type": "random_walk", "dims": 2, "q": 10},
+        {"type": "constant_acceleration", "dims": 2, "q": 0.1},
+        {"type": "linear", "A": np.eye(4, k=2).tolist(), "Qc": [0, 0, 0.5, 0.5]},
+        {"type": "linear", "F": (np.eye(4) + np.eye(4, k=2)).tolist(), "Q": 0.1, "step": 1},
+    ],
+    ids=["random_walk", "constant_acceleration", "linear_continuous", "linear_discrete"],
+)
+def test_every_model_is_reacquired_within_five_readings(http, track_id, model, jump):
+    config = GATED | {"model": model}
+    if model["type"] == "linear":
+        config["sensors"] = {"gps": {"type": "linear", "H": np.eye(2, 4).tolist(), "R": 4}}
+    results = api.run(http, track_id, config, moved(api.line(range(15)), jump) + api.line(range(15, 25)))
+    assert results[15]["status"] == "outlier"
+    assert set(api.statuses(results[19:])) == {"accepted"}
+    assert max(map(miss, results[19:])) < 4

@@ -145,3 +145,39 @@ def test_a_reading_from_the_far_side_of_the_earth_is_an_outlier(http, track_id):
     last = api.run(http, track_id, api.plane(frame="wgs84", gate=0.9999), measurements)[-1]
     assert last["status"] == "outlier"
     assert np.hypot(*last["innovation"]["residual"]) > 1.2e7
+
+
+@pytest.mark.parametrize(
+    "first",
+    [
+        [{"z": None}],
+        [{"z": [0, None]}],
+        [{"z": [None, 0]}, {"z": [0, None]}],
+        [{"z": [3, 4], "sensor": "log"}],
+    ],
+    ids=["nothing", "latitude", "longitude_then_latitude", "velocity"],
+)
+def test_a_track_may_start_before_its_first_whole_fix(http, track_id, first):
+    origin = (50, 120)
+
+    def on_the_globe(item):
+        if "sensor" in item or item["z"] is None:
+            return item
+        place = displaced(origin, *(metres or 0 for metres in item["z"]))
+        return item | {"z": [None if z is None else angle for z, angle in zip(item["z"], place, strict=True)]}
+
+    sensors = {"default": {"type": "position", "R": [4, 9]}, "log": {"type": "velocity", "R": [0.1, 1]}}
+    flat = [item | {"t": t} for t, item in enumerate(first)] + api.line(range(3, 8))
+    api.run(http, track_id, api.plane(sensors=sensors, frame="wgs84"), list(map(on_the_globe, flat)))
+    oracle = Oracle(api.plane(sensors=sensors), flat)
+    rows = api.history(http, track_id, kind="smoothed")
+    metres = [[*offset(row["mean"], origin), *row["mean"][2:]] for row in rows]
+    np.testing.assert_allclose(metres, [oracle.smoothed(k).mean for k in range(len(flat))], atol=1e-3)
+
+
+def test_a_geographic_track_is_reacquired_on_another_continent(http, track_id):
+    measurements = [{"t": t, "z": [51.5, -0.1] if t < 10 else [-33.9, 151.2]} for t in range(18)]
+    results = api.run(http, track_id, api.plane(frame="wgs84", gate=0.9999), measurements)
+    assert api.statuses(results[10:]) == ["outlier"] * 3 + ["accepted"] * 5
+    np.testing.assert_allclose(results[-1]["filtered"]["mean"][:2], [-33.9, 151.2], rtol=0, atol=1e-6)
+    np.testing.assert_allclose(results[-1]["filtered"]["mean"][2:], 0, atol=0.01)

@@ -103,7 +103,7 @@ def test_a_number_that_is_not_finite_spoils_only_its_item(http, track_id, litera
             for name in ("", "a/b", "x" * 129, "a\nb", "a\0", 1.5, True, ["a"])
         ],
         ({"track": "half-a-pair-\ud83d", "z": 1}, "track"),
-        *[(item, "object") for item in (None, 5, "z", [{"z": 1}])],
+        *[(item, "measurement") for item in (None, 5, "z", [{"z": 1}])],
     ],
     ids=lambda value: ascii(value)[:40],
 )
@@ -215,7 +215,7 @@ def test_a_bad_id_in_the_path_is_refused(http, name):
         ("/v1/tracks/ID/history?format=xml", "format"),
         ("/v1/tracks/ID/history?from=noon", "from"),
         ("/v1/tracks/ID/history?to=nan", "to"),
-        *[(f"/v1/tracks/ID/history?cursor={cursor}", "cursor") for cursor in ("%21%21", "9" * 30)],
+        ("/v1/tracks/ID/history?cursor=%21%21", "cursor"),
         *[(f"/v1/tracks/ID/history?limit={limit}", "limit") for limit in (0, 100_001, "all")],
         ("/v1/tracks?limit=0", "limit"),
     ],

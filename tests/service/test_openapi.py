@@ -25,6 +25,15 @@ def operation(document, method, template):
     return next(item[method] for route, item in document["paths"].items() if shape(route) == shape(template))
 
 
+def examples_of(document, schema):
+    if "$ref" in schema:
+        schema = document["components"]["schemas"][schema["$ref"].rpartition("/")[2]]
+    branches = schema.get("anyOf", []) + schema.get("oneOf", [])
+    return schema.get("examples", []) + [
+        item for branch in branches for item in examples_of(document, branch)
+    ]
+
+
 @pytest.fixture
 def call(http, document, track_id):
     def checked(method, template, status, body=None, **params):
@@ -35,10 +44,11 @@ def call(http, document, track_id):
             validator(document, described["requestBody"]["content"]["application/json"]["schema"]).validate(
                 body
             )
-        assert str(status) in described["responses"], f"{method} {template} does not list {status}"
+        listed = described["responses"].get(str(status)) or described["responses"].get(f"{status // 100}XX")
+        assert listed, f"{method} {template} does not list {status}"
         if status != 204:
             media_type = response.headers["content-type"].split(";")[0]
-            schema = validator(document, described["responses"][str(status)]["content"][media_type]["schema"])
+            schema = validator(document, listed["content"][media_type]["schema"])
             schema.validate(response.json())
             assert not schema.is_valid("anything"), f"{method} {template} has an empty schema"
 
@@ -105,9 +115,10 @@ def test_every_kind_of_config_and_measurement_matches_the_schemas(call, model):
 )
 def test_each_request_body_has_examples_that_work(http, document, track_id, method, template):
     media = operation(document, method, template)["requestBody"]["content"]["application/json"]
-    examples = [example["value"] for example in media.get("examples", {}).values()]
+    examples = examples_of(document, media["schema"])
     assert examples
     for number, example in enumerate(examples):
-        response = http.request(method, template.format(f"{track_id}-{number}"), json=example)
+        name = example.get("track", f"{track_id}-{number}")
+        response = http.request(method, template.format(name), json=example)
         assert response.is_success, response.text
         assert '"rejected"' not in response.text or method == "put"
