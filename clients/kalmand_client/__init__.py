@@ -2,12 +2,13 @@
 
 from kalmand_client.async_client import AsyncClient
 from kalmand_client.errors import ConflictError, KalmandError, NotFoundError, RejectedError, UnavailableError
-from kalmand_client.replies import Event, Gaussian, History, Innovation, Reason, Result, Track
+from kalmand_client.replies import Cloud, Event, Gaussian, History, Innovation, Reason, Result, Track
 from kalmand_client.sync_client import Client
 
 __all__ = [
     "AsyncClient",
     "Client",
+    "Cloud",
     "ConflictError",
     "Event",
     "Gaussian",

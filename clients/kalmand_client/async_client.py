@@ -11,7 +11,7 @@ from kalmand_client._encoding import Measurement, Time, encode, encode_batch, st
 from kalmand_client._pipeline import Pipeline
 from kalmand_client._subscription import events
 from kalmand_client._transport import Transport
-from kalmand_client.replies import Event, Gaussian, History, Result, Track
+from kalmand_client.replies import Cloud, Event, Gaussian, History, Result, Track
 
 DEFAULT_URL = "http://127.0.0.1:8000"
 HISTORY_PAGE = 10_000
@@ -156,6 +156,16 @@ class AsyncClient:
         if not pages:
             return History(np.empty(0), np.empty((0, 0)), np.empty((0, 0, 0)))
         return History(*(np.concatenate(parts) for parts in zip(*pages, strict=True)))
+
+    async def particles(
+        self, track: str | int, *, limit: int | None = None, quantiles: Iterable[float] = ()
+    ) -> Cloud:
+        """A particle filter's cloud, resampled if it has more than `limit` particles, and its quantiles.
+
+        Raises `ConflictError` if the track has another filter, or no cloud yet.
+        """
+        query = {"limit": limit, "quantile": tuple(map(float, quantiles)) or None}
+        return Cloud(await self._transport.request("GET", _path("tracks", track) + "/particles", query))
 
     def subscribe(
         self, *tracks: str | int, prefix: str | None = None, max_rate: float | None = None

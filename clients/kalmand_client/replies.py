@@ -84,7 +84,14 @@ class _Estimates(View):
     smoothed = _Field[Gaussian | None](Gaussian)
 
 
-class Result(_Estimates):
+class _Reported(_Estimates):
+    #: The effective sample size, from a particle filter.
+    ess = _Field[float | None](float)
+    #: From an IMM: that of `model`, then those of `filter.models`.
+    mode_probabilities = _Field[Array | None](_array)
+
+
+class Result(_Reported):
     """What became of one measurement, and the track's estimates just after it."""
 
     track = _Field[str | None]()
@@ -93,7 +100,7 @@ class Result(_Estimates):
     reason = _Field[Reason | None](Reason)
 
 
-class Track(_Estimates):
+class Track(_Reported):
     """A track as it is now."""
 
     id = _Field[str]()
@@ -108,6 +115,22 @@ class Event(_Estimates):
 
     event = _Field[str]()
     track = _Field[str]()
+
+
+def _by_level(quantiles: dict[str, list[float]]) -> dict[float, Array]:
+    return {float(level): _array(values) for level, values in quantiles.items()}
+
+
+class Cloud(View):
+    """A particle filter's k particles at time `t`: `particles` is (k, n) and `weights` (k,)."""
+
+    t = _Field[float](float)
+    states = _Field[list[str]]()
+    ess = _Field[float](float)
+    particles = _Field[Array](_array)
+    weights = _Field[Array](_array)
+    #: For each level, such as 0.5, that quantile of each state over the whole cloud.
+    quantiles = _Field[dict[float, Array]](_by_level)
 
 
 @dataclass(frozen=True, eq=False)

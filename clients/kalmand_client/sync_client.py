@@ -60,6 +60,7 @@ class Client:
     send_batch = _blocking(AsyncClient.send_batch)
     state = _blocking(AsyncClient.state)
     history = _blocking(AsyncClient.history)
+    particles = _blocking(AsyncClient.particles)
 
     def stream(
         self,

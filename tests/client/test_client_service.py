@@ -181,3 +181,39 @@ def test_each_reading_counts_once_across_kill_and_restart(start_server, tmp_path
             assert history.cov[-1, 0, 0] == pytest.approx(4 / 200)
         last = next(event for event in events if event.filtered and event.filtered.t == results[-1][0].t)
         assert last.filtered.mean[0] == pytest.approx(z[:, 0].mean(), abs=1e-9)
+
+
+def test_the_particle_cloud_and_its_quantiles(client, track_id):
+    config = running_mean() | {
+        "initial": {"mean": [0], "cov": 4},
+        "filter": {"type": "particle", "particles": 4000},
+    }
+    client.create_track(track_id, config)
+    result = client.send(track_id, 2.0, t=0)
+    assert 1000 < result.ess <= 4000
+    assert result.mode_probabilities is None
+    assert client.track(track_id).ess == result.ess
+
+    cloud = client.particles(track_id, limit=500, quantiles=np.array([0.1587, 0.5]))
+    assert (cloud.t, cloud.particles.shape, cloud.weights.shape) == (0, (500, 1), (500,))
+    assert cloud.weights.sum() == pytest.approx(1)
+    # The posterior is N(1, 2).
+    assert cloud.quantiles[0.5] == pytest.approx([1], abs=0.15)
+    assert cloud.quantiles[0.1587] == pytest.approx([1 - np.sqrt(2)], abs=0.15)
+    assert list(client.particles(track_id).quantiles) == [0.025, 0.25, 0.5, 0.75, 0.975]
+
+
+def test_another_filter_has_no_cloud(client, track_id):
+    client.create_track(track_id, running_mean())
+    assert client.send(track_id, 1.0, t=0).ess is None
+    with pytest.raises(ConflictError):
+        client.particles(track_id)
+
+
+def test_mode_probabilities_favour_the_model_that_fits(client, track_id):
+    restless = {"type": "random_walk", "dims": 1, "q": 1e4}
+    client.create_track(track_id, running_mean() | {"filter": {"type": "imm", "models": [restless]}})
+    results = client.send_batch([{"track": track_id, "t": t, "z": z} for t, z in enumerate([0] * 9 + [100])])
+    np.testing.assert_allclose(results[-2].mode_probabilities, [1, 0], atol=0.05)
+    np.testing.assert_allclose(results[-1].mode_probabilities, [0, 1], atol=0.05)
+    np.testing.assert_array_equal(client.track(track_id).mode_probabilities, results[-1].mode_probabilities)
