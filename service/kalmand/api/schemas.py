@@ -58,6 +58,19 @@ class Estimates(BaseModel):
     filtered: Gaussian | None = Field(None, description="At the newest step.")
     predicted: Gaussian | None = Field(None, description="`horizon` seconds after the newest step.")
     smoothed: Gaussian | None = Field(None, description="`lag` steps before the newest, once there is one.")
+    ess: float | None = Field(None, description="A particle filter's effective sample size.")
+    mode_probabilities: list[float] | None = Field(
+        None, description="An IMM's: `model`, then `filter.models`."
+    )
+
+
+class Cloud(BaseModel):
+    t: float
+    states: list[str]
+    ess: float
+    particles: Rows
+    weights: list[float]
+    quantiles: dict[str, list[float]] = Field(description="For each probability, a value of each state.")
 
 
 class Result(Estimates):

@@ -3,6 +3,7 @@
 from typing import Annotated, Literal
 
 from fastapi import APIRouter, Query, Request, Response
+from pydantic import Field
 
 from kalmand.api import schemas
 from kalmand.api.requests import body_of, json, service_of, time_of
@@ -78,6 +79,18 @@ async def get_history(
         LATEST if end is None else time_of(end, "to"),
     )
     return json(await (await service_of(request)).history(id, kind == "smoothed", span, limit, cursor))
+
+
+@router.get("/tracks/{id}/particles", tags=["estimates"], response_model=schemas.Cloud)
+async def get_particles(
+    request: Request,
+    id: str,
+    limit: Annotated[int, Query(ge=1, le=100_000)] = 1000,
+    quantile: Annotated[list[Annotated[float, Field(ge=0, le=1)]] | None, Query(max_length=101)] = None,
+) -> Response:
+    """A particle filter's cloud, resampled if it has more than `limit`, and the quantiles of all of it."""
+    quantiles = quantile or [0.025, 0.25, 0.5, 0.75, 0.975]
+    return json(await (await service_of(request)).particles(id, limit, quantiles))
 
 
 @router.get("/profiles", tags=["profiles"], response_model=schemas.Page[schemas.Profile])

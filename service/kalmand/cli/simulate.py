@@ -9,16 +9,30 @@ from kalmand.cli.failure import fail
 
 if TYPE_CHECKING:
     from kalmand_client import AsyncClient
-    from kalmand_client.simulator import Simulation
+    from kalmand_client.simulator import Comparison, Simulation
 
 
 def simulate(
-    scenario: Annotated[str, Argument(help="ships, falling-body or drift.")] = "ships",
+    scenario: Annotated[
+        str, Argument(help="ships, falling-body, drift, aircraft, bearings-only, pendulum or growth.")
+    ] = "ships",
     url: Annotated[str, Option(envvar="KALMAND_URL", help="The service to feed.")] = "http://127.0.0.1:8000",
+    filters: Annotated[
+        list[str] | None,
+        Option(
+            "--filter",
+            metavar="NAME",
+            help="Use this filter, such as ekf, ukf or particle. Repeat it to compare several.",
+        ),
+    ] = None,
+    compare: Annotated[bool, Option("--compare", help="Compare the filters that suit the scenario.")] = False,
     tracks: Annotated[int, Option(help="Objects to simulate.")] = 20,
     steps: Annotated[int, Option(help="Readings of each track.")] = 300,
     endless: Annotated[bool, Option("--endless", help="Ignore --steps and go on until Ctrl-C.")] = False,
-    rate: Annotated[float, Option(help="Readings of each track per simulated second.")] = 1.0,
+    rate: Annotated[
+        float | None,
+        Option(help="Readings of each track per simulated second.", show_default="the scenario's"),
+    ] = None,
     realtime: Annotated[bool, Option("--realtime", help="Keep to the clock, not flat out.")] = False,
     jitter: Annotated[float, Option(help="Spread of the reading times, as a share of the period.")] = 0.0,
     dropouts: Annotated[float, Option(help="Share of readings that are lost.")] = 0.0,
@@ -43,8 +57,8 @@ def simulate(
     from rich.console import Console
 
     from kalmand_client import AsyncClient, KalmandError
-    from kalmand_client.simulator import SCENARIOS, Options, Simulation
-    from kalmand_client.simulator.report import report
+    from kalmand_client.simulator import SCENARIOS, Comparison, Options, Simulation
+    from kalmand_client.simulator.report import comparison_report, report
 
     if scenario not in SCENARIOS:
         raise typer.BadParameter(f"there is no scenario {scenario!r}; choose from {', '.join(SCENARIOS)}")
@@ -64,32 +78,35 @@ def simulate(
             batch=batch,
             prefix=prefix,
         )
+        chosen = SCENARIOS[scenario]
+        names = [*(chosen.compared if compare else ()), *(filters or ())]
+        job = Comparison(chosen, options, names) if names else Simulation(chosen, options)
         client = AsyncClient(url, retry_for=retry_for)
     except ValueError as error:
         raise typer.BadParameter(str(error)) from None
 
-    simulation = Simulation(SCENARIOS[scenario], options)
+    first = job.simulations[0] if isinstance(job, Comparison) else job
     if endless or realtime:
-        until = "until Ctrl-C" if endless else f"for {steps / rate:g} s"
+        until = "until Ctrl-C" if endless else f"for {steps / first.rate:g} s"
         typer.echo(f"Feeding {url} with {scenario} {until}.", err=True)
     try:
         with suppress(KeyboardInterrupt, asyncio.CancelledError):
-            asyncio.run(_run(simulation, client))
+            asyncio.run(_run(job, client))
     except KalmandError as error:
         cure = "\nStart the service with `kalmand serve`, or name another with --url."
         fail(error.detail + (cure if error.code == "unreachable" else ""))
     finally:
-        if simulation.score.statuses:
-            Console().print(report(simulation))
+        if first.score.statuses:
+            Console().print(comparison_report(job) if isinstance(job, Comparison) else report(job))
 
 
-async def _run(simulation: "Simulation", client: "AsyncClient") -> None:
+async def _run(job: "Simulation | Comparison", client: "AsyncClient") -> None:
     import asyncio
     import signal
     from contextlib import suppress
 
     async with client:
-        run = asyncio.create_task(simulation.run(client))
+        run = asyncio.create_task(job.run(client))
         # A container is stopped with SIGTERM, and should print its table too. Windows has no such handlers.
         with suppress(NotImplementedError):
             asyncio.get_running_loop().add_signal_handler(signal.SIGTERM, run.cancel)

@@ -79,7 +79,7 @@ def write_gaussian(spec: Spec, t: float, gaussian: Matrix, out: Matrix, at: int)
 
 @kernel
 def report_size(spec: Spec) -> int:
-    return 3 * spec.gaussian_size + spec.figures + innovation_size(spec)
+    return 3 * spec.gaussian_size + spec.shown + innovation_size(spec)
 
 
 @kernel
@@ -87,7 +87,7 @@ def forecast(track: Track, t: float) -> bool:
     """Predict to a time, into the track's spare belief."""
     spec, now = track.spec, as_state(track.state).t
     copy(belief_of(spec, track.state), track.spare)
-    return t <= now or spec.predict(
+    return t <= now or not spec.predict(
         spec, track.spare, held_input(spec, track.state), now / 1e6, (t - now) / 1e6
     )
 
@@ -100,8 +100,8 @@ def write_estimates(track: Track, detail: int, out: Matrix, at: int) -> tuple[in
         return at, shape
     belief = belief_of(spec, track.state)
     at, shape = write_gaussian(spec, t, belief, out, at), shape | _FILTERED
-    copy(part(belief, spec.gaussian_size, spec.figures), part(out, at, spec.figures))
-    at += spec.figures
+    copy(part(belief, spec.gaussian_size, spec.shown), part(out, at, spec.shown))
+    at += spec.shown
     if detail == FULL:
         t = window.snap(spec, track.anchor, t + spec.horizon)
         if forecast(track, t):

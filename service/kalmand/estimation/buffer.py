@@ -23,6 +23,7 @@ def sizes(n: int, widest: int, origins: int, inputs: int, figures: int, private:
     gaussian = 1 + n + n * n
     return {
         "n": n,
+        "entry_states": n,
         "widest": widest,
         "origins": origins,
         "inputs": inputs,

@@ -82,6 +82,24 @@ def offset(spec: Spec, base: Matrix, lat: float, lon: float, out: Matrix) -> tup
 
 
 @kernel
+def localise(spec: Spec, x: Matrix, out: Matrix) -> None:
+    """The state as a model sees it: a geographic one at the origin of its own axes."""
+    copy(x, out)
+    if spec.geographic:
+        out[0] = out[1] = 0.0
+
+
+@kernel
+def arrive(spec: Spec, start: Matrix, x: Matrix, M: Matrix) -> None:
+    """Undo `localise` for a state x that has moved from `start`, and turn M's rows into its axes."""
+    if spec.geographic:
+        north, east, x[0], x[1] = x[0], x[1], start[0], start[1]
+        c, s = travel(spec, x, north, east)
+        turn(spec, 1, c, s, view(x, 0, x.cols, 1))
+        turn(spec, 0, c, s, M)
+
+
+@kernel
 def shift(spec: Spec, x: Matrix, change: Matrix, root: Matrix) -> None:
     """x += change, with `root` turned into the axes where x arrives."""
     if not spec.geographic:

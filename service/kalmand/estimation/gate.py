@@ -43,13 +43,16 @@ def forget(spec: Spec, belief: Matrix, entry: Matrix, innovation: Matrix, challe
     """Widen the belief enough to admit the outlier, and whatever motion lies behind it."""
     n, m, diffuse = spec.n, as_innovation(innovation).size, int(belief[0])
     copy(part(belief, 0, challenger.cols), challenger)
+    if spec.method.respawns:
+        challenger[challenger.cols - 1] = 0.0
     wide = zeros(n, 3 * n + m)
     scale, opened = spec.inflation, 0
-    if sensors.locates(spec, entry):
+    if sensors.locates(spec, entry) and not spec.method.nominal:
         opened = spec.model.dims * min(spec.model.order, 2)
         identity(block(wide, 0, 0, opened, opened))
     else:
-        scale *= math.sqrt(min(as_innovation(innovation).nis, 1e12))
+        # A nonlinear model is linearised badly over a much wider spread.
+        scale *= 1.0 if spec.model.curved else math.sqrt(min(as_innovation(innovation).nis, 1e12))
         residual, H = zeros(1, m), zeros(m, n)
         sensors.linearise(spec, entry, mean_of(belief, n), residual, H)
         for i in range(m):

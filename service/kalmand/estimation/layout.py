@@ -1,7 +1,7 @@
 """How a track lies in memory, and the parts that a filter is assembled from.
 
 A Gaussian is a vector: its number of diffuse columns, its mean, and its square root row by row.
-A belief is a Gaussian, then figures that the filter reports, then whatever else the filter keeps.
+A belief is a Gaussian, then figures that entries keep with it, then whatever else the filter needs.
 Times are whole microseconds in entries and states, and seconds where a model sees them.
 """
 
@@ -15,7 +15,9 @@ from kalmand.estimation.native import Matrix, Struct, kernel, overlay, part, ref
 ACCEPTED, REORDERED, DUPLICATE, OUTLIER, REJECTED = range(5)
 RESTARTED = 5
 """Accepted, by starting the track again from the latest readings."""
-TOO_LATE, BEFORE_START, NUMERICAL, CROWDED, TOO_LARGE, LATITUDE, LONGITUDE = range(6, 13)
+TOO_LATE, BEFORE_START, NUMERICAL, CROWDED, TOO_LARGE, LATITUDE, LONGITUDE, EXHAUSTED, UNPLACED = range(6, 15)
+SOUND = ACCEPTED
+"""What a motion returns unless it is `NUMERICAL`, or `EXHAUSTED` by the work of a long gap."""
 
 # The flags of a reading.
 OWN_R, OWN_ORIGIN, OWN_U, OWN_H, LATE, REFUSED = (1 << bit for bit in range(6))
@@ -23,12 +25,32 @@ OWN_R, OWN_ORIGIN, OWN_U, OWN_H, LATE, REFUSED = (1 << bit for bit in range(6))
 SAVED_STATES = 6
 
 
+class Program(Struct):
+    """Arithmetic on states and on given numbers, as a list of instructions."""
+
+    run: Callable[[Program, Matrix, Matrix, Matrix, Matrix, Matrix], None]
+    """(program, centre, points, given, values, jacobian): evaluate at the centre plus each column of points.
+
+    The Jacobian, unless it has no rows, is that at the first column.
+    """
+    code: Matrix
+    plain: int
+    """How many instructions the values need. The rest are for the Jacobian."""
+    outputs: Matrix
+    partials: Matrix
+    timeless: bool
+
+
 class Model(Struct):
-    linearise: Callable[[Model, Matrix, Matrix, float, float, Matrix, Matrix, Matrix], bool]
+    linearise: Callable[[Model, Matrix, Matrix, float, float, Matrix, Matrix, Matrix], int]
     """(model, x, u, t, dt, mean, F, N): where x goes in dt, the Jacobian, and the noise's triangular root.
 
-    The three results arrive as zeros. False if they cannot be found.
+    The three results arrive as zeros.
     """
+    curved: bool
+    """Whether the model is nonlinear, and so has `carry`."""
+    carry: Callable[[Model, Matrix, Matrix, float, float, float], int]
+    """(model, points, u, t, dt, tolerance): move each column, over one step if the model is discrete."""
     step: float
     """Seconds in a step of a discrete model, or zero."""
     dims: int
@@ -41,6 +63,10 @@ class Model(Struct):
     A: Matrix
     B: Matrix
     noise: Matrix
+    q_turn: float
+    program: Program
+    budget: int
+    """The most steps, or steps of integration, that one state may take over a gap."""
 
 
 class Sensor(Struct):
@@ -49,7 +75,41 @@ class Sensor(Struct):
     R: Matrix
     root: Matrix
     locates: bool
-    """Whether one whole reading gives the position."""
+    """Whether one whole reading gives the position: directly, or if curved as range and bearing."""
+    curved: bool
+    """Whether the sensor is nonlinear, and so has a program in place of H."""
+    program: Program
+    angles: Matrix
+    """1 for each component that is an angle."""
+    wraps: bool
+    origin: Matrix
+    dof: float
+    """The degrees of freedom of Student-t noise, or zero."""
+
+
+class Method(Struct):
+    """A filter's own settings. Each filter reads only some."""
+
+    iterations: int
+    nominal: bool
+    respawns: bool
+    """Whether the last figure says that the particles or modes have been drawn from the Gaussian."""
+    points: Matrix
+    """Sigma points of a standard normal, as columns."""
+    weights: Matrix
+    """Their weights for the mean, and in a second row for the covariance."""
+    gains: Matrix
+    """α, β and γ, or nothing for steady-state ones."""
+    particles: int
+    seed: int
+    bandwidth: float
+    tries: int
+    """Proposals a particle in the rejection update, or zero to weigh by importance."""
+    modes: Spec
+    shared: Matrix
+    """How many leading states each pair of modes has in common."""
+    largest: int
+    sojourn: float
 
 
 class Spec(Struct):
@@ -58,6 +118,7 @@ class Spec(Struct):
     n: int
     model: Model
     sensors: Sensor
+    method: Method
     geographic: bool
     lag: int
     window: int
@@ -69,15 +130,17 @@ class Spec(Struct):
     inflation: float
     prior: Matrix
 
-    predict: Callable[[Spec, Matrix, Matrix, float, float], bool]
-    """(spec, belief, u, t, dt): move the belief on. False if that fails."""
+    predict: Callable[[Spec, Matrix, Matrix, float, float], int]
+    """(spec, belief, u, t, dt): move the belief on."""
     update: Callable[[Spec, Matrix, Matrix, Matrix, float], int]
     """(spec, belief, entry, innovation, slack): take a reading in, if it passes `slack` times the gate."""
-    transition: Callable[[Spec, Matrix, Matrix, float, float, Matrix, Matrix, Matrix], bool]
+    transition: Callable[[Spec, Matrix, Matrix, float, float, Matrix, Matrix, Matrix], int]
     """(spec, gaussian, u, t, dt, mean, F, N): the linear motion that stands in for the model."""
-    advance: Callable[[Spec, Matrix, Matrix, float, float], bool]
+    advance: Callable[[Spec, Matrix, Matrix, float, float], int]
     fuse: Callable[[Spec, Matrix, Matrix, Matrix, float], int]
     """`advance` and `fuse` are `predict` and `update` for a plain Gaussian, whatever the filter."""
+    taylor_fuse: Callable[[Spec, Matrix, Matrix, Matrix, float], int]
+    """The extended Kalman update, which every filter starts with while its state is diffuse."""
     challenge: Callable[[Spec, Matrix, Matrix, Matrix, int], int]
     retreat: Callable[[Spec, Matrix, Matrix, Matrix, Matrix, bool], None]
     """(spec, earlier, later, hindsight, link, known): carry hindsight back by one entry."""
@@ -89,10 +152,14 @@ class Spec(Struct):
     origins: int
     inputs: int
     figures: int
+    shown: int
+    """How many of the figures are reported."""
     gaussian_size: int
     belief_size: int
     entry_size: int
     """Without the per-reading H, which entries make room for only once one is sent."""
+    entry_states: int
+    """The columns of that H. A mode of an IMM reads the entries of the whole, which may have another n."""
 
 
 class Entry(Struct):
@@ -169,6 +236,11 @@ def mean_of(gaussian: Matrix, n: int) -> Matrix:
 @kernel
 def root_of(gaussian: Matrix, n: int) -> Matrix:
     return view(gaussian, 1 + n, n, n)
+
+
+@kernel
+def figures_of(spec: Spec, belief: Matrix) -> Matrix:
+    return part(belief, spec.gaussian_size, spec.figures)
 
 
 @kernel

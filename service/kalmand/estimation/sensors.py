@@ -2,10 +2,23 @@
 
 import math
 
+import numpy as np
+
 from kalmand.estimation import frames
-from kalmand.estimation.algebra import copy, dot
-from kalmand.estimation.layout import OWN_H, OWN_R, Sensor, Spec, as_entry, noise_of, z_of
-from kalmand.estimation.native import Matrix, element, kernel, row, view, zeros
+from kalmand.estimation.algebra import add, copy, dot, fill
+from kalmand.estimation.layout import (
+    OWN_H,
+    OWN_ORIGIN,
+    OWN_R,
+    Sensor,
+    Spec,
+    as_entry,
+    input_of,
+    noise_of,
+    origin_of,
+    z_of,
+)
+from kalmand.estimation.native import Matrix, block, element, kernel, part, row, view, zeros
 from kalmand.estimation.roots import factor
 
 
@@ -46,19 +59,95 @@ def noise_root(spec: Spec, entry: Matrix, N: Matrix) -> None:
 
 
 @kernel
+def origin(spec: Spec, entry: Matrix) -> Matrix:
+    return origin_of(spec, entry) if as_entry(entry).flags & OWN_ORIGIN else sensor_of(spec, entry).origin
+
+
+@kernel
+def implied_position(spec: Spec, entry: Matrix, out: Matrix) -> None:
+    """Where a sensor that locates puts the object, with NaN for what it does not say."""
+    z = z_of(spec, entry)
+    if sensor_of(spec, entry).curved:
+        out[0] = origin(spec, entry)[0] + z[0] * math.cos(z[1])
+        out[1] = origin(spec, entry)[1] + z[0] * math.sin(z[1])
+    else:
+        copy(part(z, 0, out.cols), out)
+
+
+@kernel
+def wrap(angle: float) -> float:
+    return angle - 2.0 * math.pi * float(np.rint(angle / (2.0 * math.pi)))
+
+
+@kernel
+def evaluate(spec: Spec, entry: Matrix, x: Matrix, offsets: Matrix, out: Matrix, jacobian: Matrix) -> None:
+    """What a curved sensor would read at x plus each column of offsets. It is given t, u and its origin."""
+    given, program = zeros(1, 1 + spec.inputs + spec.origins), sensor_of(spec, entry).program
+    given[0] = as_entry(entry).t / 1e6
+    copy(input_of(spec, entry), part(given, 1, spec.inputs))
+    copy(origin(spec, entry), part(given, 1 + spec.inputs, spec.origins))
+    program.run(program, x, offsets, given, out, jacobian)
+
+
+@kernel
 def linearise(spec: Spec, entry: Matrix, x: Matrix, residual: Matrix, H: Matrix) -> None:
-    """The reading less what x would give, and the Jacobian."""
-    sensor, z = sensor_of(spec, entry), z_of(spec, entry)
-    own = as_entry(entry).flags & OWN_H
-    whole = view(entry, spec.entry_size, sensor.size, spec.n) if own else sensor.H
-    miss = zeros(1, sensor.size)
-    for i in range(sensor.size):
-        miss[i] = z[i] - dot(row(whole, i), x)
-    if spec.geographic and locates(spec, entry):
-        frames.offset(spec, x, x[0] if math.isnan(z[0]) else z[0], x[1] if math.isnan(z[1]) else z[1], miss)
+    """The reading less what x would give, and the Jacobian, which arrives as zeros."""
+    sensor, z, miss = sensor_of(spec, entry), z_of(spec, entry), zeros(1, spec.widest)
+    m, whole = sensor.size, zeros(sensor.size if sensor.curved else 0, spec.n)
+    if sensor.curved:
+        evaluate(spec, entry, x, zeros(spec.n, 1), view(miss, 0, m, 1), whole)
+        for i in range(m):
+            miss[i] = wrap(z[i] - miss[i]) if sensor.angles[i] else z[i] - miss[i]
+    else:
+        whole = (
+            view(entry, spec.entry_size, m, spec.entry_states) if as_entry(entry).flags & OWN_H else sensor.H
+        )
+        whole = block(whole, 0, 0, m, min(whole.cols, spec.n))
+        for i in range(m):
+            miss[i] = z[i] - dot(row(whole, i), x)
+        if spec.geographic and locates(spec, entry):
+            lat, lon = x[0] if math.isnan(z[0]) else z[0], x[1] if math.isnan(z[1]) else z[1]
+            frames.offset(spec, x, lat, lon, miss)
     k = 0
-    for i in range(sensor.size):
+    for i in range(m):
         if not math.isnan(z[i]):
             residual[k] = miss[i]
             copy(row(whole, i), row(H, k))
+            k += 1
+
+
+@kernel
+def scatter(spec: Spec, entry: Matrix, x: Matrix, offsets: Matrix, near: bool, out: Matrix) -> None:
+    """The residuals of x plus each column of offsets, in the first rows of `out`, which has one a component.
+
+    Angles are wrapped about zero, or if `near` about the residual of x, so that they can be averaged.
+    """
+    sensor, z, m = sensor_of(spec, entry), z_of(spec, entry), present(spec, entry)
+    residual, H = zeros(1, m), zeros(m, spec.n)
+    if near or not sensor.curved:
+        linearise(spec, entry, x, residual, H)
+    if not sensor.curved:
+        for k in range(m):
+            fill(residual[k], row(out, k))
+            for j in range(spec.n):
+                if H[k, j] != 0.0:
+                    add(-H[k, j], row(offsets, j), row(out, k))
+        return
+    evaluate(spec, entry, x, offsets, out, zeros(0, 0))
+    k = 0
+    for i in range(sensor.size):
+        if not math.isnan(z[i]):
+            reading, centre, angle = z[i], residual[k], sensor.angles[i] > 0
+            for p in range(out.cols):
+                out[k, p] = centre + wrap(reading - out[i, p] - centre) if angle else reading - out[i, p]
+            k += 1
+
+
+@kernel
+def rewrap(spec: Spec, entry: Matrix, residual: Matrix) -> None:
+    """Bring the angles of an averaged residual back within ±π."""
+    sensor, z, k = sensor_of(spec, entry), z_of(spec, entry), 0
+    for i in range(sensor.angles.cols):
+        if not math.isnan(z[i]):
+            residual[k] = wrap(residual[k]) if sensor.angles[i] else residual[k]
             k += 1

@@ -8,7 +8,7 @@ is just as predicted.
 import math
 
 from kalmand.estimation import frames
-from kalmand.estimation.algebra import ROUNDING, copy, fill, multiply, transform
+from kalmand.estimation.algebra import ROUNDING, bounded, copy, fill, multiply, transform
 from kalmand.estimation.filters.kalman import unplaced
 from kalmand.estimation.layout import (
     ACCEPTED,
@@ -103,6 +103,8 @@ def retreat(spec: Spec, earlier: Matrix, later: Matrix, hindsight: Matrix, link:
     if not known:
         make_link(spec, earlier, until, t, link)
     follow_link(spec, link, hindsight)
+    if not bounded(hindsight):
+        hindsight[0] = NOTHING
 
 
 @kernel
@@ -152,7 +154,7 @@ def between(spec: Spec, earlier: Matrix, later: Matrix, t: float, hindsight: Mat
     head, start = as_entry(probe), as_entry(earlier).t
     fill(math.nan, z_of(spec, probe))
     head.t, head.status = t, ACCEPTED
-    if t > start and not spec.advance(
+    if t > start and spec.advance(
         spec, estimate_of(spec, probe), input_of(spec, probe), start / 1e6, (t - start) / 1e6
     ):
         return False

@@ -13,14 +13,15 @@ from kalmand.estimation.layout import (
     LATE,
     LATITUDE,
     LONGITUDE,
-    NUMERICAL,
     OUTLIER,
     OWN_H,
     OWN_ORIGIN,
     OWN_R,
     OWN_U,
     REORDERED,
+    RESTARTED,
     SAVED_STATES,
+    SOUND,
     TOO_LARGE,
     TOO_LATE,
     Spec,
@@ -101,9 +102,10 @@ def process(spec: Spec, vector: Matrix, entry: Matrix, innovation: Matrix) -> in
     belief, u = belief_of(spec, vector), held_input(spec, vector)
     if head.t > state.t:
         t, dt = state.t / 1e6, (head.t - state.t) / 1e6
-        if not spec.predict(spec, belief, u, t, dt):
-            return NUMERICAL
-        if state.support > 0 and not spec.advance(spec, challenger_of(spec, vector), u, t, dt):
+        fault = spec.predict(spec, belief, u, t, dt)
+        if fault:
+            return fault
+        if state.support > 0 and spec.advance(spec, challenger_of(spec, vector), u, t, dt):
             state.streak = state.support = 0
     if state.steps == 0 or head.t > state.t:
         state.t, state.steps, state.read = head.t, state.steps + 1, False
@@ -115,7 +117,7 @@ def process(spec: Spec, vector: Matrix, entry: Matrix, innovation: Matrix) -> in
     summary.size, summary.nis = sensors.present(spec, entry), math.nan
     if summary.size > 0:
         status = spec.update(spec, belief, entry, innovation, 1.0)
-        if status == NUMERICAL:
+        if status > RESTARTED:
             return status
         if status == OUTLIER or state.support > 0:
             status = spec.challenge(spec, vector, entry, innovation, status)
@@ -135,8 +137,8 @@ def stride(track: Track) -> int:
 
 
 @kernel
-def run(track: Track, start: int, rewind: bool, innovation: Matrix) -> bool:
-    """Process the entries from `start` on, keeping that one's innovation. False if one fails."""
+def run(track: Track, start: int, rewind: bool, innovation: Matrix) -> int:
+    """Process the entries from `start` on, keeping that one's innovation. Returns the fault if one fails."""
     first, every, scrap = start, stride(track), zeros(1, innovation.cols)
     if rewind:
         first -= start % every
@@ -145,12 +147,10 @@ def run(track: Track, start: int, rewind: bool, innovation: Matrix) -> bool:
     for i in range(first, track.count):
         if i % every == 0:
             copy(track.state, row(track.saved, i // every))
-        if (
-            process(track.spec, track.state, row(track.entries, i), innovation if i == start else scrap)
-            == NUMERICAL
-        ):
-            return False
-    return True
+        status = process(track.spec, track.state, row(track.entries, i), innovation if i == start else scrap)
+        if status > RESTARTED:
+            return status
+    return SOUND
 
 
 @kernel
@@ -185,12 +185,13 @@ def take(track: Track, reading: Matrix, crowd: int, innovation: Matrix) -> int:
         copy(row(entries, i - 1), row(entries, i))
     copy(entry, row(entries, place))
     track.count += 1
-    if not run(track, place, newer > 0, innovation):
+    fault = run(track, place, newer > 0, innovation)
+    if fault:
         track.count -= 1
         for i in range(place, track.count):
             copy(row(entries, i + 1), row(entries, i))
         run(track, place, True, innovation)
-        return NUMERICAL
+        return fault
     if math.isnan(track.anchor):
         track.anchor = t
     if as_entry(row(entries, place)).status == OUTLIER:

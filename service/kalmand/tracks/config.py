@@ -81,8 +81,37 @@ class LinearModel(Part):
     states: list[str] | None = None
 
 
+class TurnModel(Part):
+    """[x, y, vx, vy, turn_rate], with spectral densities of the noise on velocity and on turn rate."""
+
+    type: Literal["coordinated_turn"]
+    q: Density
+    q_turn: Density
+
+
+class ExpressionModel(Part):
+    """`dxdt` with noise of density Qc; or, each `step`, x ← `f` with noise of covariance Q."""
+
+    type: Literal["expression"]
+    states: list[str] = Field(min_length=1)
+    dxdt: list[str] | None = None
+    Qc: Covariance | None = None
+    f: list[str] | None = None
+    Q: Covariance | None = None
+    step: Step | None = None
+    params: dict[str, float] | None = None
+    inputs: list[str] | None = Field(None, description="Names for the components of `u`.")
+    u: Vector | None = None
+
+
+ModelConfig = Annotated[
+    KinematicModel | TurnModel | LinearModel | ExpressionModel, Field(discriminator="type")
+]
+
+
 class SensorPart(Part):
     R: Covariance
+    dof: float | None = Field(None, ge=0.1, le=1e6, description="Student-t noise, for the particle filter.")
 
 
 class KinematicSensor(SensorPart):
@@ -94,8 +123,67 @@ class LinearSensor(SensorPart):
     H: Rows
 
 
+class RangeOrBearingSensor(SensorPart):
+    type: Literal["range", "bearing"]
+    origin: list[float] | None = None
+
+
+class RadarSensor(SensorPart):
+    """[range, bearing], or with `range_rate` [range, bearing, rate]."""
+
+    type: Literal["range_bearing"]
+    origin: list[float] | None = None
+    range_rate: bool = False
+
+
+class ExpressionSensor(SensorPart):
+    type: Literal["expression"]
+    h: list[str] = Field(min_length=1)
+    angles: list[int] | None = Field(None, description="The indices of z that wrap at ±π.")
+    params: dict[str, float] | None = None
+
+
 class KalmanFilter(Part):
     type: Literal["kalman"]
+
+
+class AlphaBetaFilter(Part):
+    """Left out, the gains are the steady-state Kalman ones for each gap."""
+
+    type: Literal["alpha_beta", "alpha_beta_gamma"]
+    alpha: float | None = Field(None, gt=0, lt=2)
+    beta: float | None = Field(None, ge=0, lt=4)
+    gamma: float | None = Field(None, ge=0, lt=100)
+
+
+class ExtendedFilter(Part):
+    type: Literal["ekf"]
+    iterations: int = Field(1, ge=1, le=100)
+    linearize: Literal["estimate", "nominal"] = "estimate"
+
+
+class SigmaPointFilter(Part):
+    type: Literal["ukf"]
+    points: Literal["unscented", "cubature", "gauss_hermite"] = "unscented"
+    alpha: float = Field(1.0, ge=1e-4, le=10)
+    beta: float = Field(2.0, ge=-100, le=100)
+    kappa: float = Field(0.0, ge=-100, le=100)
+    order: int = Field(3, ge=2, le=50, description="Gauss-Hermite points along each state.")
+
+
+class ParticleFilter(Part):
+    type: Literal["particle"]
+    particles: int = Field(1000, ge=2)
+    seed: int = Field(0, ge=0, lt=2**53)
+    update: Literal["importance", "rejection"] = "importance"
+    bandwidth: float | None = Field(None, ge=0, le=1, description="The kernel's share of the cloud's spread.")
+    tries: int = Field(50, ge=1, le=1000, description="Proposals a particle, at most, in a rejection update.")
+
+
+class MultipleModelFilter(Part):
+    type: Literal["imm"]
+    models: list[ModelConfig] = Field(min_length=1, max_length=7, description="Those mixed with `model`.")
+    sojourn: Seconds = Field(20.0, description="Mean seconds in a mode.")
 
 
 class Initial(Part):
@@ -104,9 +192,14 @@ class Initial(Part):
     t: Time | None = Field(None, description="Left out, this is the prior at the first step.")
 
 
-ModelConfig = Annotated[KinematicModel | LinearModel, Field(discriminator="type")]
-SensorConfig = Annotated[KinematicSensor | LinearSensor, Field(discriminator="type")]
-FilterConfig = KalmanFilter
+SensorConfig = Annotated[
+    KinematicSensor | LinearSensor | RadarSensor | RangeOrBearingSensor | ExpressionSensor,
+    Field(discriminator="type"),
+]
+FilterConfig = Annotated[
+    KalmanFilter | AlphaBetaFilter | ExtendedFilter | SigmaPointFilter | ParticleFilter | MultipleModelFilter,
+    Field(discriminator="type"),
+]
 
 
 class Config(Part):
@@ -126,7 +219,7 @@ class Config(Part):
 
     model: ModelConfig
     sensors: dict[str, SensorConfig] = Field(min_length=1)
-    filter: FilterConfig | None = None
+    filter: FilterConfig | None = Field(None, description="The default is kalman if all is linear, else ekf.")
     initial: Initial | None = Field(None, description="Left out, the start is diffuse.")
     frame: Literal["cartesian", "wgs84"] = "cartesian"
     lag: int = Field(10, ge=0, description="Steps between the newest and the smoothed estimate.")
@@ -159,7 +252,7 @@ def _explain(error: Any, data: Any) -> str:
         if isinstance(data, dict) and name not in data and name == data.get("type"):
             continue  # Pydantic names the member of a tagged union as if it were a field.
         path.append(str(name)[:60])
-        data = data.get(name) if isinstance(data, dict) else None
+        data = data[name] if isinstance(data, list) else data.get(name) if isinstance(data, dict) else None
     context, message = error.get("ctx", {}), error["msg"].removeprefix("Value error, ")
     match error["type"]:
         case "unknown_field":

@@ -24,7 +24,7 @@ from kalmand.tracks.registry import Registry, load_profile
 from kalmand.tracks.silence import Silence
 from kalmand.tracks.stepping import Readings, Stepped, step
 from kalmand.tracks.subscriptions import Hub
-from kalmand.tracks.track import Track
+from kalmand.tracks.track import Track, run_in_lanes
 
 log = logging.getLogger(__name__)
 T = TypeVar("T")
@@ -175,16 +175,19 @@ class Engine:
             if reached:
                 finish(None, step(readings, sequence, crowd))
             return {}
-        lanes: defaultdict[Track | None, list[int]] = defaultdict(list)
+        lanes: defaultdict[object, list[int]] = defaultdict(list)
         for position, track in enumerate(readings.tracks):
-            lanes[track if track.design.heavy else None].append(position)
+            design = track.design
+            lanes[track if design.alone else design if design.heavy else None].append(position)
         jobs: dict[int, Awaitable[None]] = {}
         for lane, positions in lanes.items():
-            work = partial(step, readings.only(positions), sequence, crowd)
+            own = readings.only(positions)
+            work = partial(step, own, sequence, crowd)
             if lane is None:
                 finish(positions, work())
             else:
-                jobs |= dict.fromkeys(positions, asyncio.create_task(finish_later(positions, lane.run(work))))
+                job = run_in_lanes(set(own.tracks), work)
+                jobs |= dict.fromkeys(positions, asyncio.create_task(finish_later(positions, job)))
         return jobs
 
     async def recover(self) -> None:

@@ -142,12 +142,13 @@ class History:
             self.design.u
         )
         if t >= spec.start:
-            entry[0, Entry.OFFSETS["t"]], estimate[: spec.gaussian_size] = spec.start, spec.fields["prior"]
-        elif self.design.linear:
+            entry[0, Entry.OFFSETS["t"]] = spec.start
+            estimate[:] = self.design.first_state[-spec.belief_size :][: len(estimate)]
+        elif not spec.model.curved and not spec.method.nominal:
             entry[0, Entry.OFFSETS["t"]], estimate[0] = t, spec.n
-            estimate[1 + spec.n : spec.gaussian_size] = np.eye(spec.n).ravel()
+            estimate[1 + spec.n :] = np.append(np.eye(spec.n), np.zeros(spec.figures))
         else:
-            raise _out_of_range("a nonlinear model cannot be run back from its start", first[0, 0])
+            raise _out_of_range("only a linear model can be run back from its start", first[0, 0])
         return entry
 
 

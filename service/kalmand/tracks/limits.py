@@ -17,6 +17,9 @@ class Limits(BaseModel):
     window: int = Field(1000, ge=32, description="steps in `lag` or `window`")
     step_readings: int = Field(1000, ge=1, description="readings at one step of a track")
 
+    particles: int = Field(100_000, ge=1000, description="particles")
+    expression: int = Field(10_000, ge=100, le=50_000, description="characters in a list of expressions")
+
     def check(self, name: str, field: str, value: float, status: int = 422) -> None:
         if value > getattr(self, name):
             raise self.exceeded(name, field, status)

@@ -10,8 +10,7 @@ import orjson
 from kalmand.estimation import layout
 from kalmand.estimation.algebra import LARGEST
 from kalmand.tracks import values
-from kalmand.tracks.design import Design
-from kalmand.tracks.design.sensors import check_local
+from kalmand.tracks.design import Design, sensors
 from kalmand.tracks.limits import Limits
 from kalmand.tracks.problems import Problem, choices, quote
 
@@ -114,12 +113,12 @@ def pack(item: Measurement, design: Design, t: int) -> list[float | None]:
         )
     row: list[float | None] = [t, index, 0, *z]
     if not (item.R is None and item.H is None and item.origin is None and item.u is None):
-        row[2] = _pack_overrides(item, design, size, row)
+        row[2] = _pack_overrides(item, design, design.readers[index], row)
     return row
 
 
-def _pack_overrides(item: Measurement, design: Design, size: int, row: list[float | None]) -> int:
-    spec, flags = design.spec, 0
+def _pack_overrides(item: Measurement, design: Design, sensor: layout.Sensor, row: list[float | None]) -> int:
+    spec, size, flags = design.spec, sensor.size, 0
     if item.R is not None:
         flags |= layout.OWN_R
         if isinstance(item.R, float) and 0 <= item.R <= LARGEST:
@@ -127,16 +126,23 @@ def _pack_overrides(item: Measurement, design: Design, size: int, row: list[floa
         else:
             row += values.covariance(item.R, size, "R")[0].ravel().tolist()
     if item.origin is not None:
-        raise Problem("origin: this sensor has no origin; leave it out")
+        if not (length := sensor.fields["origin"].size):
+            raise Problem("origin: only range and bearing sensors have an origin; leave it out")
+        flags |= layout.OWN_ORIGIN
+        row += [
+            *sensors.origin(item.origin, length // 2, "origin").tolist(),
+            *[0.0] * (spec.origins - length),
+        ]
     if item.u is not None:
         if not spec.inputs:
             raise Problem("u: the model has no control input; leave it out, or give the model one")
         flags |= layout.OWN_U
         row += values.vector(item.u, spec.inputs, "u").tolist()
     if item.H is not None:
+        if sensor.curved or not design.readable:
+            raise Problem("H: this sensor or filter has no matrix to replace; leave it out")
         H = values.matrix(item.H, size, spec.n, "H")
-        if spec.geographic:
-            check_local(H, "H")
+        sensors.check_readable(H, spec.geographic, design.readable, "H")
         flags |= layout.OWN_H
         row += H.ravel().tolist()
     return flags
@@ -168,6 +174,14 @@ def fault(outcome: int, design: Design, limits: Limits) -> Problem:
             )
         case layout.CROWDED:
             return limits.exceeded("step_readings", "t")
+        case layout.EXHAUSTED:
+            cure = 'bridge it with measurements that have "z": null, or replace the track'
+            return Problem(f"t: the gap before it takes this model too many steps; {cure}", "limit")
+        case layout.UNPLACED:
+            cure = "send a whole position-like reading first, or give the config an `initial`"
+            return Problem(
+                f"z: this nonlinear reading cannot be used before the track has a position; {cure}"
+            )
         case layout.TOO_LARGE:
             return Problem(f"z: a value is too large; keep within ±{LARGEST:g}")
         case layout.LATITUDE:

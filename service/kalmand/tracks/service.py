@@ -13,9 +13,9 @@ from typing import Any
 
 import orjson
 
-from kalmand.estimation.native import Array, cache
+from kalmand.estimation.native import Array
 from kalmand.storage.base import Store
-from kalmand.tracks import history, measurements, templates, values, warmup
+from kalmand.tracks import clouds, history, measurements, templates, values, warmup
 from kalmand.tracks.commit import Batch, Commit
 from kalmand.tracks.config import Config, parse
 from kalmand.tracks.design import design_of
@@ -43,10 +43,17 @@ class Service:
     @contextlib.asynccontextmanager
     async def running(self) -> AsyncIterator[None]:
         """Compile and recover; on the way out, finish what was submitted and checkpoint."""
-        engine = self._engine
-        if not cache.folder().exists():
+        if not warmup.complete():
             log.info("Compiling the filters. This takes up to half a minute, on the first start only.")
-        await _abandonable(warmup.essentials)
+        async with warmup.in_background() as rest_compiled:
+            await _abandonable(warmup.essentials)
+            await rest_compiled()
+            async with self._serving():
+                yield
+
+    @contextlib.asynccontextmanager
+    async def _serving(self) -> AsyncIterator[None]:
+        engine = self._engine
         self._registry.load_built_in()
         await engine.recover()
         async with asyncio.TaskGroup() as tasks:
@@ -160,6 +167,10 @@ class Service:
         reports = await past.estimates(page.entries, smooth)
         items = await _render(past.design.templates.gaussian + templates.END, reports)
         return listing(items, None if page.next is None else str(page.next))
+
+    async def particles(self, track_id: str, limit: int, quantiles: list[float]) -> bytes:
+        track = self._registry.track(track_id)
+        return await track.run(partial(clouds.describe, track, limit, quantiles))
 
     def get_profile(self, name: str) -> bytes:
         profile = self._registry.profile(name)

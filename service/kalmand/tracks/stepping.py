@@ -47,6 +47,7 @@ class Stepped(NamedTuple):
 
 
 def step(readings: Readings, sequence: int, crowd: int) -> Stepped:
+    """The tracks are all heavy, or all light."""
     tracks = readings.tracks
     outcome = buffer.feed([track.buffer for track in tracks], *readings[1:], crowd)
     archived: dict[Track, int] = {}
@@ -57,10 +58,10 @@ def step(readings: Readings, sequence: int, crowd: int) -> Stepped:
     moved = reached = set(tracks)
     for track in reached:
         track.sequence = sequence
-        if track.design.heavy:
-            summarise([track])
-        else:
+        if not track.design.heavy:
             track.summary = None
+    if tracks[0].design.heavy:
+        summarise(list(reached))
 
     shapes, rejected = outcome.shapes.tolist(), []
     if any(shape & OUTCOME >= REJECTED or shape & OUTCOME == DUPLICATE for shape in set(shapes)):

@@ -2,9 +2,9 @@
 
 import asyncio
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 import orjson
@@ -63,7 +63,7 @@ class Track:
         """(width, entries) that have left the buffer and are not yet in the store."""
         self.summary: Summary | None = None
         """A heavy track always has one, since its buffer may be in use on another thread."""
-        self.lane: asyncio.Future[object] | None = None
+        self.lane: asyncio.Future[Any] | None = None
         self.due = 0.0
         if design.heavy:
             summarise([self])
@@ -74,23 +74,11 @@ class Track:
 
     def run(self, work: Callable[[], T]) -> asyncio.Future[T]:
         """Use the buffer, after all work asked for earlier. A heavy track does it on a thread."""
-        if not self.design.heavy:
-            done: asyncio.Future[T] = asyncio.get_running_loop().create_future()
-            done.set_result(work())
-            return done
-
-        async def in_turn(previous: asyncio.Future[object] | None) -> T:
-            if previous is not None and not previous.done():
-                await asyncio.wait([previous])
-            try:
-                return await asyncio.get_running_loop().run_in_executor(WORKERS, work)
-            finally:
-                if self.lane is task:
-                    self.lane = None
-
-        task = asyncio.ensure_future(in_turn(self.lane))
-        self.lane = task  # type: ignore[assignment]
-        return asyncio.shield(task)
+        if self.design.heavy:
+            return run_in_lanes([self], work)
+        done: asyncio.Future[T] = asyncio.get_running_loop().create_future()
+        done.set_result(work())
+        return done
 
     def document(self) -> bytes:
         """The JSON of a track that has a summary."""
@@ -105,6 +93,25 @@ class Track:
             "heard": self.heard,
         }
         return orjson.dumps(head)[:-1] + self.summary.estimates + b"}"
+
+
+def run_in_lanes(tracks: Collection[Track], work: Callable[[], T]) -> asyncio.Future[T]:
+    """Run on a thread, once all earlier work on these tracks is done, and before any later work."""
+
+    async def in_turn(earlier: set[asyncio.Future[Any]]) -> T:
+        try:
+            if earlier:
+                await asyncio.wait(earlier)
+            return await asyncio.get_running_loop().run_in_executor(WORKERS, work)
+        finally:
+            for track in tracks:
+                if track.lane is task:
+                    track.lane = None
+
+    task = asyncio.ensure_future(in_turn({track.lane for track in tracks if track.lane}))
+    for track in tracks:
+        track.lane = task
+    return asyncio.shield(task)
 
 
 def summarise(tracks: Sequence[Track]) -> None:

@@ -1,17 +1,76 @@
-"""Compiling kernels, or loading them from the cache, before they are needed."""
+"""Compiling kernels, or loading them from the cache, before they are needed.
 
-from kalmand.estimation.models import linear
-from kalmand.estimation.native import compiler
+Run as a module, this compiles them all. A first start does that in a second process, while its own
+compiles only what the built-in profiles need.
+"""
+
+import asyncio
+import contextlib
+import subprocess
+import sys
+import time
+from collections.abc import AsyncIterator, Awaitable, Callable
+from typing import Any
+
+from kalmand.estimation.expressions import evaluator
+from kalmand.estimation.filters import alpha_beta, imm, nominal, particle, sigma
+from kalmand.estimation.models import flow, linear, recurrence, turn
+from kalmand.estimation.native import cache, compiler
 from kalmand.tracks import profiles
+
+PATIENCE_SECONDS = 20
+"""How long after a first start the service waits for the other filters, before it goes on without them."""
+
+_OTHERS: tuple[Callable[..., Any], ...] = (
+    *(linear.linearise, evaluator.run, turn.linearise, turn.carry),
+    *(recurrence.linearise, recurrence.carry, flow.linearise, flow.carry),
+    *(sigma.transition, sigma.fuse, particle.predict, particle.update),
+    *(alpha_beta.predict, alpha_beta.update, alpha_beta.retreat, alpha_beta.conclude),
+    *(imm.advance, imm.fuse, imm.transition, nominal.advance, nominal.transition),
+)
 
 
 def essentials() -> None:
-    """What the built-in profiles need. Other kernels wait for the first config that uses them."""
     profiles.built_in()
     for function in compiler.ENTRY_POINTS:
         compiler.compiled(function)
 
 
 def everything() -> None:
+    for function in _OTHERS:
+        compiler.address_of(function)
     essentials()
-    compiler.address_of(linear.linearise)
+    with contextlib.suppress(OSError):
+        (cache.folder() / "complete").touch()
+
+
+def complete() -> bool:
+    with contextlib.suppress(OSError):
+        return (cache.folder() / "complete").exists()
+    return False
+
+
+@contextlib.asynccontextmanager
+async def in_background() -> AsyncIterator[Callable[[], Awaitable[None]]]:
+    """Fill the cache from a second process. Yields a function that waits a while for it."""
+    deadline, helper = time.monotonic() + PATIENCE_SECONDS, None
+    if not complete() and cache.writable():
+        silent = subprocess.DEVNULL
+        command = (sys.executable, "-P", "-m", __name__)
+        helper = await asyncio.create_subprocess_exec(*command, stdin=silent, stdout=silent, stderr=silent)
+
+    async def wait() -> None:
+        if helper:
+            with contextlib.suppress(TimeoutError):
+                await asyncio.wait_for(helper.wait(), deadline - time.monotonic())
+
+    try:
+        yield wait
+    finally:
+        if helper and helper.returncode is None:
+            helper.kill()
+            await helper.wait()
+
+
+if __name__ == "__main__":
+    everything()

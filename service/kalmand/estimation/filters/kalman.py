@@ -1,23 +1,26 @@
-"""The Kalman filter, in square-root form, with an exact diffuse start."""
+"""The Kalman filter and its extended forms, in square-root form, with an exact diffuse start."""
 
 import math
 
 from kalmand.estimation import frames, sensors
-from kalmand.estimation.algebra import bounded, copy, multiply
+from kalmand.estimation.algebra import bounded, copy, dot, fill, multiply, transform
 from kalmand.estimation.layout import (
     ACCEPTED,
     NUMERICAL,
     OUTLIER,
+    SOUND,
+    UNPLACED,
     Spec,
     as_innovation,
+    figures_of,
     mean_of,
     residual_of,
     root_of,
     spread_of,
     z_of,
 )
-from kalmand.estimation.native import Matrix, block, kernel, part, view, zeros
-from kalmand.estimation.roots import compress, eliminate, remainder, square, tolerances
+from kalmand.estimation.native import Matrix, block, kernel, part, row, zeros
+from kalmand.estimation.roots import compress, eliminate, factor, remainder, square, tolerances
 
 IMPOSSIBLE = 1e200
 """The NIS of a reading that contradicts what is known exactly."""
@@ -28,32 +31,26 @@ LOG_TWO_PI = math.log(2.0 * math.pi)
 @kernel
 def transition(
     spec: Spec, gaussian: Matrix, u: Matrix, t: float, dt: float, mean: Matrix, F: Matrix, N: Matrix
-) -> bool:
+) -> int:
     """The model, linearised at the mean."""
-    n, x = spec.n, mean_of(gaussian, spec.n)
-    if not spec.geographic:
-        return spec.model.linearise(spec.model, x, u, t, dt, mean, F, N)
-    local = zeros(1, n)
-    copy(part(x, 2, n - 2), part(local, 2, n - 2))
-    sound = spec.model.linearise(spec.model, local, u, t, dt, mean, F, N)
-    copy(x, local)
-    c, s = frames.travel(spec, local, mean[0], mean[1])
-    mean[0], mean[1] = local[0], local[1]
-    frames.turn(spec, 1, c, s, view(mean, 0, n, 1))
-    frames.turn(spec, 0, c, s, F)
-    return sound
+    x, local = mean_of(gaussian, spec.n), zeros(1, spec.n)
+    frames.localise(spec, x, local)
+    fault = spec.model.linearise(spec.model, local, u, t, dt, mean, F, N)
+    frames.arrive(spec, x, mean, F)
+    return fault
 
 
 @kernel
-def advance(spec: Spec, gaussian: Matrix, u: Matrix, t: float, dt: float) -> bool:
+def advance(spec: Spec, gaussian: Matrix, u: Matrix, t: float, dt: float) -> int:
     n, root = spec.n, root_of(gaussian, spec.n)
     mean, F, wide = zeros(1, n), zeros(n, n), zeros(n, 2 * n)
-    sound = spec.transition(spec, gaussian, u, t, dt, mean, F, block(wide, 0, n, n, n))
+    fault = spec.transition(spec, gaussian, u, t, dt, mean, F, block(wide, 0, n, n, n))
     multiply(F, root, block(wide, 0, 0, n, n))
-    sound &= bounded(wide) and bounded(mean)
+    if fault or not (bounded(wide) and bounded(mean)):
+        return fault or NUMERICAL
     copy(mean, mean_of(gaussian, n))
     gaussian[0] = compress(wide, int(gaussian[0]), root)
-    return sound
+    return SOUND
 
 
 @kernel
@@ -68,14 +65,16 @@ def unplaced(gaussian: Matrix, n: int, i: int) -> bool:
 
 
 @kernel
-def condition(spec: Spec, prior: Matrix, H: Matrix, N: Matrix, innovation: Matrix, posterior: Matrix) -> None:
-    """Condition on the innovation's residual = H·(x - mean) + N·v, and complete the innovation.
+def condition(
+    spec: Spec, prior: Matrix, entry: Matrix, image: Matrix, N: Matrix, innovation: Matrix, posterior: Matrix
+) -> None:
+    """Condition on the innovation's residual = image·e + N·v, where x = mean + root·e, and complete it.
 
     Components that only fix a diffuse direction have no likelihood, and add nothing.
     """
-    n, m, diffuse = spec.n, H.rows, int(prior[0])
+    n, m, diffuse = spec.n, N.rows, int(prior[0])
     joint, pivots = zeros(m + n, n + m), zeros(1, m)
-    multiply(H, root_of(prior, n), block(joint, 0, 0, m, n))
+    copy(image, joint)
     copy(N, block(joint, 0, n, m, m))
     copy(root_of(prior, n), block(joint, m, 0, n, n))
     square(block(joint, 0, 0, m, n + m), diffuse, spread_of(innovation))
@@ -87,9 +86,9 @@ def condition(spec: Spec, prior: Matrix, H: Matrix, N: Matrix, innovation: Matri
     for i in range(m):
         left, column = residual[i] - explained[i], int(pivots[i])
         if column < 0:
-            size = abs(residual[i])
-            for j in range(n):
-                size += abs(H[i, j] * prior[1 + j]) + (1e3 if spec.geographic else 0.0)
+            size = abs(residual[i]) + (1e3 if spec.geographic else 0.0)
+            for j in range(spec.widest):
+                size += 0.0 if math.isnan(z_of(spec, entry)[j]) else abs(z_of(spec, entry)[j])
             nis += IMPOSSIBLE if abs(left) > 1e-9 * size else 0.0
             continue
         white = left / joint[i, column]
@@ -112,6 +111,10 @@ def condition(spec: Spec, prior: Matrix, H: Matrix, N: Matrix, innovation: Matri
 @kernel
 def verdict(spec: Spec, innovation: Matrix, slack: float) -> int:
     summary = as_innovation(innovation)
+    spread = spread_of(innovation)
+    for i in range(summary.size):
+        if not (spread[i, i] < math.inf and abs(residual_of(innovation)[i]) < math.inf):
+            return NUMERICAL
     if math.isnan(summary.nis):
         return NUMERICAL
     if summary.nis > slack * spec.thresholds[summary.freedom]:
@@ -120,21 +123,72 @@ def verdict(spec: Spec, innovation: Matrix, slack: float) -> int:
 
 
 @kernel
-def fuse(spec: Spec, gaussian: Matrix, entry: Matrix, innovation: Matrix, slack: float) -> int:
-    n, m, x = spec.n, as_innovation(innovation).size, mean_of(gaussian, spec.n)
-    if gaussian[0] > 0 and sensors.locates(spec, entry):
-        # Any mean suits a diffuse state, so take the one that leaves the others at rest.
-        z = z_of(spec, entry)
-        for i in range(spec.model.dims):
-            if not math.isnan(z[i]) and unplaced(gaussian, n, i):
-                x[i] = z[i]
-    H, N, posterior = zeros(m, n), zeros(m, m), zeros(1, spec.gaussian_size)
-    sensors.linearise(spec, entry, x, residual_of(innovation), H)
-    sensors.noise_root(spec, entry, N)
-    condition(spec, gaussian, H, N, innovation, posterior)
+def appraise(innovation: Matrix) -> None:
+    """Complete an innovation that has only its residual and covariance, as if it were Gaussian."""
+    summary = as_innovation(innovation)
+    m, residual = summary.size, residual_of(innovation)
+    root, white = zeros(m, m), zeros(1, m)
+    factor(spread_of(innovation), root)
+    rank = 0
+    for i in range(m):
+        if root[i, rank] != 0.0:
+            white[rank] = (residual[i] - dot(row(root, i), white)) / root[i, rank]
+            rank += 1
+    summary.freedom, summary.nis = rank, dot(white, white)
+    summary.nis = min(summary.nis, IMPOSSIBLE)
+
+
+@kernel
+def settle(spec: Spec, innovation: Matrix, slack: float, posterior: Matrix, gaussian: Matrix) -> int:
+    """Keep the posterior if the reading passes the gate."""
     status = verdict(spec, innovation, slack)
     if status == ACCEPTED:
         if not bounded(posterior):
             return NUMERICAL
         copy(posterior, gaussian)
     return status
+
+
+@kernel
+def locate(spec: Spec, gaussian: Matrix, entry: Matrix, point: Matrix) -> bool:
+    """Choose where to linearise while the state is diffuse. False if there is nowhere yet."""
+    n, dims, curved = spec.n, spec.model.dims, sensors.sensor_of(spec, entry).curved
+    position = zeros(1, dims)
+    fill(math.nan, position)
+    if sensors.locates(spec, entry):
+        sensors.implied_position(spec, entry, position)
+    for i in range(dims):
+        free = unplaced(gaussian, n, i)
+        if math.isnan(position[i]):
+            if free and curved:
+                return False
+        else:
+            point[i] = position[i] if free or curved else point[i]
+            # Any mean suits a free state, so take the one that leaves the others at rest.
+            mean_of(gaussian, n)[i] = position[i] if free else mean_of(gaussian, n)[i]
+    return dims > 0 or not curved
+
+
+@kernel
+def fuse(spec: Spec, gaussian: Matrix, entry: Matrix, innovation: Matrix, slack: float) -> int:
+    """Each iteration linearises at the last one's result, but starts from the same prediction."""
+    n, m, curved = spec.n, as_innovation(innovation).size, sensors.sensor_of(spec, entry).curved
+    H, image, N, posterior = zeros(m, n), zeros(m, n), zeros(m, m), zeros(1, spec.gaussian_size)
+    x, point, offset, working = mean_of(gaussian, n), zeros(1, n), zeros(1, n), innovation
+    later = zeros(1, innovation.cols if curved else 0)
+    copy(figures_of(spec, gaussian) if spec.method.nominal else x, point)
+    if gaussian[0] > 0 and not locate(spec, gaussian, entry, point):
+        return UNPLACED
+    sensors.noise_root(spec, entry, N)
+    for iteration in range(spec.method.iterations if curved else 1):
+        if iteration > 0:
+            working = later
+            as_innovation(working).size = m
+            copy(mean_of(posterior, n), point)
+        sensors.linearise(spec, entry, point if curved else x, residual_of(working), H)
+        if curved:
+            frames.difference(spec, point, x, block(H, 0, 0, n, 0), offset)
+            transform(H, offset, residual_of(working))
+        multiply(H, root_of(gaussian, n), image)
+        condition(spec, gaussian, entry, image, N, working, posterior)
+    return settle(spec, innovation, slack, posterior, gaussian)

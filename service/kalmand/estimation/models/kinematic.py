@@ -2,7 +2,7 @@
 
 import math
 
-from kalmand.estimation.layout import Model
+from kalmand.estimation.layout import SOUND, Model
 from kalmand.estimation.native import Matrix, kernel
 
 # Cholesky factors of ∫ΓΓ' over one second, for orders 1 to 3; rows end in zeros.
@@ -17,7 +17,7 @@ _UNIT_ROOTS = (
 @kernel
 def linearise(
     model: Model, x: Matrix, u: Matrix, t: float, dt: float, mean: Matrix, F: Matrix, N: Matrix
-) -> bool:
+) -> int:
     dims, order = model.dims, model.order
     taylor, powers = (1.0, dt, dt * dt / 2), (1.0, dt, dt * dt)
     for i in range(order):
@@ -32,10 +32,13 @@ def linearise(
                     * powers[order - 1 - i]
                     * _UNIT_ROOTS[9 * order - 9 + 3 * i + j]
                 )
+            elif j == 0 and dt < 0.0 and order == 3:
+                # Run backward, the noise is F⁻¹Γ. For the other kinds the formulas give that as they stand.
+                value = math.sqrt(model.q) * (i == 2)
             elif j == 0 and dt != 0.0:
                 value = math.sqrt(model.q) * (taylor[2 - i] if order > 1 else 1.0)
             else:
                 value = 0.0
             for axis in range(dims):
                 N[i * dims + axis, j * dims + axis] = value
-    return True
+    return SOUND

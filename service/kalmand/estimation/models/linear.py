@@ -3,7 +3,7 @@
 import math
 
 from kalmand.estimation.algebra import add, bounded, copy, fill, identity, multiply, transform
-from kalmand.estimation.layout import Model
+from kalmand.estimation.layout import NUMERICAL, SOUND, Model
 from kalmand.estimation.native import Matrix, block, kernel, zeros
 from kalmand.estimation.roots import compress, factor
 
@@ -30,7 +30,7 @@ def follow(F: Matrix, drift: Matrix, x: Matrix) -> None:
 
 
 @kernel
-def short_gap(model: Model, forcing: Matrix, h: float, drift: Matrix, F: Matrix, N: Matrix) -> None:
+def short_gap(A: Matrix, Qc: Matrix, forcing: Matrix, h: float, drift: Matrix, F: Matrix, N: Matrix) -> None:
     """Taylor series of e^(Ah), ∫e^(As)·forcing ds and ∫e^(As)·Qc·e^(A's) ds, for ‖A‖h ≤ 1/4.
 
     A chain of integrators has no term before the (2n-1)th in some elements, however small h is.
@@ -38,15 +38,14 @@ def short_gap(model: Model, forcing: Matrix, h: float, drift: Matrix, F: Matrix,
     n = F.rows
     power, term, Q, product = zeros(n, n), zeros(n, n), zeros(n, n), zeros(n, n)
     identity(power)
-    add(h, model.noise, term)
+    add(h, Qc, term)
     share = zeros(1, n)
     for k in range(1, 2 * n + 20):
         settled = True
         for i in range(n):
             for j in range(n):
-                settled &= abs(power[i, j]) <= 1e-17 * abs(F[i, j]) and abs(term[i, j]) <= 1e-17 * abs(
-                    Q[i, j]
-                )
+                settled &= abs(power[i, j]) <= 1e-17 * abs(F[i, j])
+                settled &= abs(term[i, j]) <= 1e-17 * abs(Q[i, j])
         if settled:
             break
         add(1.0, power, F)
@@ -54,10 +53,10 @@ def short_gap(model: Model, forcing: Matrix, h: float, drift: Matrix, F: Matrix,
         fill(0.0, share)
         transform(power, forcing, share)
         add(h / k, share, drift)
-        multiply(model.A, power, product)
+        multiply(A, power, product)
         fill(0.0, power)
         add(h / k, product, power)
-        multiply(model.A, term, product)
+        multiply(A, term, product)
         for i in range(n):
             for j in range(n):
                 term[i, j] = (product[i, j] + product[j, i]) * h / (k + 1)
@@ -65,40 +64,50 @@ def short_gap(model: Model, forcing: Matrix, h: float, drift: Matrix, F: Matrix,
 
 
 @kernel
+def double(drift: Matrix, F: Matrix, N: Matrix) -> None:
+    follow(F, drift, drift)
+    compose(F, N, F, N)
+
+
+@kernel
+def discretise(
+    A: Matrix, Qc: Matrix, forcing: Matrix, dt: float, drift: Matrix, F: Matrix, N: Matrix
+) -> None:
+    """The solution of dx/dt = A·x + forcing + noise as x ← F·x + drift + N·w, into zeros."""
+    norm = 0.0
+    for i in range(A.rows):
+        total = 0.0
+        for j in range(A.cols):
+            total += abs(A[i, j])
+        norm = max(norm, total)
+    halvings = math.ceil(math.log2(4.0 * norm * dt)) if norm * dt > 0.25 else 0
+    short_gap(A, Qc, forcing, dt * 0.5**halvings, drift, F, N)
+    for _ in range(halvings):
+        double(drift, F, N)
+
+
+@kernel
 def linearise(
     model: Model, x: Matrix, u: Matrix, t: float, dt: float, mean: Matrix, F: Matrix, N: Matrix
-) -> bool:
+) -> int:
     """`model.A` and `model.noise` are A and Qc, or for a discrete model F and the root of Q."""
     n = x.cols
-    forcing, drift, F_unit, N_unit = zeros(1, n), zeros(1, n), zeros(n, n), zeros(n, n)
+    forcing, drift, F_power, N_power = zeros(1, n), zeros(1, n), zeros(n, n), zeros(n, n)
     transform(model.B, u, forcing)
-    halvings = 0
-    if model.step > 0.0:
-        repeats = int(dt / model.step + 0.5)
-        copy(forcing, drift)
-        copy(model.A, F_unit)
-        copy(model.noise, N_unit)
-    else:
-        repeats, norm = 1, 0.0
-        for i in range(n):
-            total = 0.0
-            for j in range(n):
-                total += abs(model.A[i, j])
-            norm = max(norm, total)
-        if norm * dt > 0.25:
-            halvings = math.ceil(math.log2(4.0 * norm * dt))
-        short_gap(model, forcing, dt * 0.5**halvings, drift, F_unit, N_unit)
     copy(x, mean)
-    identity(F)
-    while repeats > 0:
-        if halvings > 0:
-            halvings -= 1
-        else:
-            if repeats & 1:
-                follow(F_unit, drift, mean)
-                compose(F_unit, N_unit, F, N)
-            repeats >>= 1
-        if repeats > 0:
-            follow(F_unit, drift, drift)
-            compose(F_unit, N_unit, F_unit, N_unit)
-    return bounded(F)
+    if model.step == 0.0:
+        discretise(model.A, model.noise, forcing, dt, drift, F, N)
+        follow(F, drift, mean)
+    else:
+        identity(F)
+        copy(model.A, F_power)
+        copy(model.noise, N_power)
+        steps = int(dt / model.step + 0.5)
+        while steps > 0:
+            if steps & 1:
+                follow(F_power, forcing, mean)
+                compose(F_power, N_power, F, N)
+            steps >>= 1
+            if steps > 0:
+                double(forcing, F_power, N_power)
+    return SOUND if bounded(F) else NUMERICAL

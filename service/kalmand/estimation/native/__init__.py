@@ -1,11 +1,22 @@
 """The small dialect of Numba that kernels are written in.
 
-Kernels never allocate on the heap and hold no reference counts. They work on `Matrix` views and
+Kernels hold no reference counts. They work on `Matrix` views and
 `Struct` references, which cost far less to compile and to pass around than NumPy arrays.
 """
 
 from kalmand.estimation.native.compiler import entry_point, kernel
-from kalmand.estimation.native.matrix import Array, Matrix, block, matrix_of, part, row, view, zeros
+from kalmand.estimation.native.matrix import (
+    Array,
+    Matrix,
+    block,
+    borrow,
+    matrix_of,
+    part,
+    release,
+    row,
+    view,
+    zeros,
+)
 from kalmand.estimation.native.struct import Struct, element, overlay, reference
 
 __all__ = [
@@ -13,6 +24,7 @@ __all__ = [
     "Matrix",
     "Struct",
     "block",
+    "borrow",
     "element",
     "entry_point",
     "kernel",
@@ -20,6 +32,7 @@ __all__ = [
     "overlay",
     "part",
     "reference",
+    "release",
     "row",
     "view",
     "zeros",

@@ -30,6 +30,14 @@ def folder() -> Path:
     return Path(root) / digest.hexdigest()[:16]
 
 
+def writable() -> bool:
+    try:
+        folder().mkdir(parents=True, exist_ok=True)
+    except OSError:
+        return False
+    return os.access(folder(), os.W_OK)
+
+
 class _Locator(caching._CacheLocator):
     def __init__(self, source: Path) -> None:
         self._source = source

@@ -21,6 +21,7 @@ from numba.extending import (
 Array = npt.NDArray[np.float64]
 DOUBLE = ir.DoubleType()
 INTEGER = ir.IntType(64)
+_BYTES = ir.IntType(8).as_pointer()
 
 
 class Matrix(Protocol):
@@ -147,6 +148,29 @@ def _zeros(_context: Any, rows: Any, cols: Any) -> Any:
     return _constructor(emit, int, int)
 
 
+def _borrow(_context: Any, rows: Any, cols: Any) -> Any:
+    def emit(builder: Any, rows: Any, cols: Any) -> Any:
+        calloc = _libc(builder, "calloc", _BYTES, INTEGER, INTEGER)
+        data = builder.call(calloc, [builder.mul(rows, cols), INTEGER(8)])
+        rows = builder.select(cgutils.is_null(builder, data), INTEGER(0), rows)
+        return builder.bitcast(data, DOUBLE.as_pointer()), rows, cols, cols
+
+    return _constructor(emit, int, int)
+
+
+def _release(_context: Any, m: Any) -> Any:
+    def generate(context: Any, builder: Any, _signature: Any, args: Any) -> Any:
+        data = builder.bitcast(builder.extract_value(args[0], 0), _BYTES)
+        builder.call(_libc(builder, "free", ir.VoidType(), _BYTES), [data])
+        return context.get_dummy_value()
+
+    return types.none(MATRIX), generate
+
+
+def _libc(builder: Any, name: str, result: Any, *arguments: Any) -> Any:
+    return cgutils.get_or_insert_function(builder.module, ir.FunctionType(result, arguments), name)
+
+
 def _matrix_of(_context: Any, array: Any) -> Any:
     def generate(context: Any, builder: Any, _signature: Any, args: Any) -> Any:
         source = context.make_array(array)(context, builder, args[0])
@@ -166,5 +190,9 @@ part = cast(Callable[[Matrix, int, int], Matrix], intrinsic(_part))
 """`part(v, start, size)`: consecutive numbers from `start` on, as a vector."""
 zeros = cast(Callable[[int, int], Matrix], intrinsic(_zeros))
 """`zeros(rows, cols)`, on the stack until the kernel returns: never return one, or make one in a loop."""
+borrow = cast(Callable[[int, int], Matrix], intrinsic(_borrow))
+"""`borrow(rows, cols)`: zeros on the heap, for what is too large for the stack. No rows if memory is out."""
+release = cast(Callable[[Matrix], None], intrinsic(_release))
+"""`release(m)`: give back what was borrowed."""
 matrix_of = cast(Callable[[Array], Matrix], intrinsic(_matrix_of))
 """`matrix_of(array)`: a view of a contiguous NumPy array of one or two dimensions."""

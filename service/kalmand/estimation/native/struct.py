@@ -48,7 +48,7 @@ class Struct:
             self.words[self.OFFSETS[name] :][: 3 if isinstance(value, np.ndarray) else 1] = self._encode(
                 value
             )
-        vars(self).update(fields)
+        vars(self).update(dict.fromkeys(self.OFFSETS, 0) | fields)
 
     def replace(self, **changes: Any) -> Self:
         return type(self)(**(self.fields | changes))

@@ -9,19 +9,20 @@ import numpy as np
 import orjson
 from scipy.special import chdtri
 
-from kalmand.estimation import buffer, gate, smoothing
-from kalmand.estimation.filters import kalman
-from kalmand.estimation.layout import Spec
+from kalmand.estimation import buffer
+from kalmand.estimation.layout import Sensor, Spec
 from kalmand.estimation.native import Array
 from kalmand.tracks import values
-from kalmand.tracks.config import Config, KalmanFilter, KinematicModel, parse
-from kalmand.tracks.design import models, sensors
+from kalmand.tracks.config import Config, ExtendedFilter, KalmanFilter, KinematicModel, parse
+from kalmand.tracks.design import filters, models, sensors
 from kalmand.tracks.limits import Limits
 from kalmand.tracks.problems import Problem
 from kalmand.tracks.templates import Templates
 
 HEAVY = 2e5
 """Rough arithmetic operations a measurement, from which a track runs off the event loop."""
+ALONE = 1e6
+"""From here on it has a thread to itself. Below, it shares one with other tracks of its config."""
 
 
 @dataclass(eq=False)
@@ -36,8 +37,11 @@ class Design:
     first_state: Array
     sensors: dict[str | None, tuple[int, int]]
     """Name to (index, components). None names the sensor of a measurement that names none."""
-    linear: bool
+    readers: list[Sensor]
+    readable: int
+    """How many leading states a per-reading H may read."""
     heavy: bool
+    alone: bool
     templates: Templates
     text: bytes = field(init=False)
 
@@ -85,21 +89,75 @@ def _with_dims(config: Config, dims: int | None) -> Config:
     if config.initial and isinstance(config.initial.mean, list):
         dims = len(config.initial.mean) // models.ORDERS[model.type]
     for sensor in config.sensors.values():
+        if sensor.type in ("range_bearing", "range", "bearing") and not config.initial:
+            dims = 2
         if sensor.type in ("position", "velocity", "acceleration") and isinstance(sensor.R, list):
             dims = len(sensor.R)
     dims = dims or (2 if config.frame == "wgs84" else 1)
     return config.changed(model=model.model_copy(update={"dims": dims}))
 
 
-def _prior(config: Config, n: int) -> Array:
+def _prior(config: Config, motion: models.Motion) -> Array:
+    n = len(motion.states)
     if config.initial is None:
-        return np.concatenate([[n], np.zeros(n), np.eye(n).ravel()])
+        return motion.ignorance
     mean = values.vector(config.initial.mean, n, "initial.mean")
     if config.frame == "wgs84" and (abs(mean[0]) > 90 or abs(mean[1]) > 180):
-        raise Problem(
-            "initial.mean: the latitude must be within ±90 and the longitude within ±180; give degrees"
-        )
+        raise Problem("initial.mean: the latitude must be within ±90 and the longitude ±180; give degrees")
     return np.concatenate([[0], mean, values.covariance(config.initial.cov, n, "initial.cov")[1].ravel()])
+
+
+def _check_start(config: Config, motion: models.Motion, readers: list[Sensor]) -> None:
+    cure = 'add "initial": {"mean": [...], "cov": ...}'
+    if config.initial is None and config.model.type == "expression":
+        raise Problem(f"initial: an expression model needs a state to start from; {cure}")
+    if config.initial is None and any(sensor.curved for sensor in readers):
+        can_start = (
+            sensor.locates or (not sensor.curved and kind.type == "linear")
+            for sensor, kind in zip(readers, config.sensors.values(), strict=True)
+        )
+        if not any(can_start):
+            raise Problem(f"initial: no sensor gives a position to start from; {cure}")
+
+
+def _spec(
+    config: Config, motion: models.Motion, readers: list[Sensor], plan: filters.Plan, prior: Array
+) -> Spec:
+    n, widest = len(motion.states), max(sensor.size for sensor in readers)
+    origins = max(sensor.fields["origin"].size for sensor in readers)
+    start = config.initial.t if config.initial else None
+    thresholds = np.full(widest + 1, math.inf)
+    if config.gate is not None:
+        thresholds[:] = chdtri(np.arange(widest + 1).clip(1), 1 - config.gate)
+    return Spec(
+        **buffer.sizes(n, widest, origins, len(motion.u), len(plan.figures), plan.private),
+        **plan.functions,
+        shown=plan.shown,
+        method=plan.method,
+        model=motion.struct,
+        sensors=readers,
+        geographic=config.frame == "wgs84",
+        lag=config.lag,
+        window=config.window,
+        horizon=round(config.horizon * 1e6),
+        start=math.nan if start is None else values.microseconds(start, "initial.t"),
+        thresholds=thresholds,
+        inflation=2.0 if motion.struct.curved else 10.0,
+        prior=prior,
+    )
+
+
+def _modes(config: Config, whole: Spec, motions: list[models.Motion], readers: list[Sensor]) -> list[Spec]:
+    """Each mode is an extended Kalman filter that reads the entries of the whole."""
+    layout = {name: whole.fields[name] for name in ("entry_size", "entry_states")}
+    modes = []
+    for motion in motions:
+        own = [
+            sensors.build(name, sensor, motion, config, None) if reader.curved else reader
+            for (name, sensor), reader in zip(config.sensors.items(), readers, strict=True)
+        ]
+        modes.append(_spec(config, motion, own, filters.gaussian(), motion.ignorance).replace(**layout))
+    return modes
 
 
 def _assemble(config: Config, limits: Limits | None) -> Design:
@@ -109,51 +167,33 @@ def _assemble(config: Config, limits: Limits | None) -> Design:
         limits.check("window", "window", window)
         limits.check("sensors", "sensors", len(config.sensors))
     geographic = config.frame == "wgs84"
-    motion = models.build(config.model, geographic, limits)
-    readers = [
-        sensors.build(name, sensor, motion, geographic, limits) for name, sensor in config.sensors.items()
-    ]
-    config = config.changed(window=window, filter=config.filter or KalmanFilter(type="kalman"))
-
-    n, widest = len(motion.states), max(sensor.size for sensor in readers)
-    prior, start = _prior(config, n), config.initial.t if config.initial else None
-    thresholds = np.full(widest + 1, math.inf)
-    if config.gate is not None:
-        thresholds[:] = chdtri(np.arange(widest + 1).clip(1), 1 - config.gate)
-    spec = Spec(
-        **buffer.sizes(n, widest, origins=0, inputs=len(motion.u), figures=0, private=0),
-        model=motion.struct,
-        sensors=readers,
-        geographic=geographic,
-        lag=config.lag,
-        window=window,
-        horizon=round(config.horizon * 1e6),
-        start=math.nan if start is None else values.microseconds(start, "initial.t"),
-        thresholds=thresholds,
-        inflation=10.0,
-        prior=prior,
-        predict=kalman.advance,
-        update=kalman.fuse,
-        transition=kalman.transition,
-        advance=kalman.advance,
-        fuse=kalman.fuse,
-        challenge=gate.challenge,
-        retreat=smoothing.retreat,
-        conclude=smoothing.conclude,
-    )
+    motion = models.build(config.model, "model", geographic, limits)
+    readers = [sensors.build(name, sensor, motion, config, limits) for name, sensor in config.sensors.items()]
+    linear = not motion.struct.curved and not any(sensor.curved for sensor in readers)
+    default = KalmanFilter(type="kalman") if linear else ExtendedFilter(type="ekf")
+    config = config.changed(window=window, filter=config.filter or default)
+    prior = _prior(config, motion)
+    plan = filters.build(config, motion, readers, prior, limits)
+    _check_start(config, motion, readers)
+    spec = _spec(config, motion, readers, plan, prior)
+    if plan.modes:
+        spec = spec.replace(method=plan.method.replace(modes=_modes(config, spec, plan.modes, readers)))
     names: dict[str | None, tuple[int, int]] = {
         name: (index, readers[index].size) for index, name in enumerate(config.sensors)
     }
     if len(names) == 1 or "default" in names:
         names[None] = names.get("default") or (0, readers[0].size)
+    cost = 4 * (spec.n + spec.widest) ** 3 * (config.lag + 5) * max(len(plan.modes), 1) + plan.cost
     return Design(
         config,
         spec,
         motion.states,
         motion.u,
-        buffer.first_state(spec, motion.u, prior),
+        buffer.first_state(spec, motion.u, np.concatenate([prior, plan.figures, np.zeros(plan.private)])),
         names,
-        linear=motion.linear,
-        heavy=4 * (n + widest) ** 3 * (config.lag + 5) > HEAVY,
-        templates=Templates(n),
+        readers,
+        plan.readable,
+        heavy=cost > HEAVY or any(each.unbounded for each in plan.modes or [motion]),
+        alone=cost > ALONE,
+        templates=Templates(spec.n, plan.template),
     )

@@ -4,36 +4,53 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from kalmand.estimation.expressions.evaluator import GIVEN, STATE
 from kalmand.estimation.layout import Model
-from kalmand.estimation.models import kinematic, linear
+from kalmand.estimation.models import flow, kinematic, linear, recurrence, turn
 from kalmand.estimation.native import Array
 from kalmand.tracks import values
-from kalmand.tracks.config import KinematicModel, LinearModel, ModelConfig
+from kalmand.tracks.config import ExpressionModel, KinematicModel, LinearModel, ModelConfig, TurnModel
+from kalmand.tracks.design import expressions
 from kalmand.tracks.limits import Limits
 from kalmand.tracks.problems import Problem
 
 ORDERS = {"random_walk": 1, "constant_velocity": 2, "constant_acceleration": 3}
+FIRST_TURN_RATE_SD = 0.2
+GAP_WORK = 2e8
+"""Rough arithmetic operations that an expression model may spend on one gap: under a second."""
 
 
 @dataclass
 class Motion:
     struct: Model
     states: list[str]
-    dims: int = 0
-    order: int = 0
     u: Array = field(default_factory=lambda: np.zeros(0))
-    linear: bool = True
+    names: expressions.Names = field(default_factory=dict)
+    """What an expression sensor may use."""
+    ignorance: Array = field(default_factory=lambda: np.zeros(0))
+    """The prior of a track without `initial`."""
+    unbounded: bool = False
+    """Whether the work grows with the gap."""
+
+    def __post_init__(self) -> None:
+        n = len(self.states)
+        self.names = self.names or expressions.state_names(self.states)
+        if not self.ignorance.size:
+            self.ignorance = np.concatenate([[n], np.zeros(n), np.eye(n).ravel()])
 
 
-def build(model: ModelConfig, geographic: bool, limits: Limits | None) -> Motion:
+def build(model: ModelConfig, at: str, geographic: bool, limits: Limits | None, dims: int = 1) -> Motion:
+    """`at` is the model's place in the config."""
     if isinstance(model, KinematicModel):
-        return _kinematic(model, geographic, limits)
+        return _kinematic(model, model.dims or dims, at, geographic, limits)
+    if isinstance(model, TurnModel):
+        return _turn(model, geographic)
     if geographic:
         raise Problem(f"frame: wgs84 needs a kinematic model, not {model.type}; use the cartesian frame")
-    return _linear(model, limits)
+    return _linear(model, at, limits) if isinstance(model, LinearModel) else _expression(model, at, limits)
 
 
-def kinematic_names(dims: int, order: int, geographic: bool) -> list[str]:
+def _kinematic_names(dims: int, order: int, geographic: bool) -> list[str]:
     if geographic:
         positions, axes = ["lat", "lon", "alt"][:dims], ["_north", "_east", "_up"][:dims]
     else:
@@ -41,60 +58,97 @@ def kinematic_names(dims: int, order: int, geographic: bool) -> list[str]:
     return positions + [prefix + axis for prefix in "va"[: order - 1] for axis in axes]
 
 
-def _kinematic(model: KinematicModel, geographic: bool, limits: Limits | None) -> Motion:
-    dims, order = model.dims or 1, ORDERS[model.type]
+def _kinematic(model: KinematicModel, dims: int, at: str, geographic: bool, limits: Limits | None) -> Motion:
+    order, held = ORDERS[model.type], model.noise == "discrete"
     if limits:
-        limits.check("states", "model.dims", dims * order)
+        limits.check("states", f"{at}.dims", dims * order)
     if geographic and dims not in (2, 3):
-        raise Problem(f"model.dims: wgs84 has 2 dimensions, or 3 with altitude, not {dims}; use [lat, lon]")
-    held = model.noise == "discrete"
-    struct = Model(linearise=kinematic.linearise, dims=dims, order=order, q=model.q, held=held, step=0.0)
-    return Motion(struct, kinematic_names(dims, order, geographic), dims, order)
+        raise Problem(f"{at}.dims: wgs84 has 2 dimensions, or 3 with altitude, not {dims}; use [lat, lon]")
+    struct = Model(linearise=kinematic.linearise, dims=dims, order=order, q=model.q, held=held)
+    return Motion(struct, _kinematic_names(dims, order, geographic))
 
 
-def is_discrete(model: LinearModel, continuous: tuple[str, ...], discrete: tuple[str, ...]) -> bool:
-    """Which of the two sets of fields the model gives. It must give the whole of just one."""
-    given = [name for name in continuous + discrete if getattr(model, name) is not None]
-    wanted = discrete if given and given[0] in discrete else continuous
-    cure = (
-        f"give {' and '.join(continuous)} for a continuous model, or {', '.join(discrete)} for a discrete one"
+def _turn(model: TurnModel, geographic: bool) -> Motion:
+    struct = Model(
+        linearise=turn.linearise,
+        carry=turn.carry,
+        curved=True,
+        dims=2,
+        order=2,
+        q=model.q,
+        q_turn=model.q_turn,
     )
+    # A diffuse turn rate would have no useful linearisation.
+    ignorance = np.concatenate([[4], np.zeros(5), np.diag([1, 1, 1, 1, FIRST_TURN_RATE_SD]).ravel()])
+    return Motion(struct, [*_kinematic_names(2, 2, geographic), "turn_rate"], ignorance=ignorance)
+
+
+def _noise(
+    model: LinearModel | ExpressionModel, at: str, continuous: str, discrete: str
+) -> tuple[str, Array]:
+    """The name of the motion's field, and Qc or the root of Q. Just one form must be given, whole."""
+    forms = (continuous, "Qc"), (discrete, "Q", "step")
+    given = [name for form in forms for name in form if getattr(model, name) is not None]
+    wanted = forms[bool(given) and (given[0] in forms[1] or (discrete in given and continuous not in given))]
+    cure = f"give {continuous} and Qc for a continuous model, or {discrete}, Q and step for a discrete one"
     for name in given:
         if name not in wanted:
-            raise Problem(f"model.{name}: cannot be used with {given[0]}; {cure}")
+            raise Problem(f"{at}.{name}: cannot be used with {wanted[0]}; {cure}")
     for name in wanted:
         if name not in given:
-            raise Problem(f"model.{name}: this field is required; {cure}")
-    return wanted is discrete
+            raise Problem(f"{at}.{name}: this field is required; {cure}")
+    n = len(model.states) if isinstance(model, ExpressionModel) else len(getattr(model, wanted[0]))
+    full, root = values.covariance(getattr(model, wanted[1]), n, f"{at}.{wanted[1]}")
+    return wanted[0], root if model.step else full
 
 
-def check_states(names: list[str], n: int) -> list[str]:
-    if len(names) != n or len(set(names)) != n:
-        raise Problem(
-            f"model.states: expected {n} different names but got {len(set(names))}; name each state once"
-        )
-    return [values.check_name(name, "model.states") for name in names]
-
-
-def _linear(model: LinearModel, limits: Limits | None) -> Motion:
-    discrete = is_discrete(model, ("A", "Qc"), ("F", "Q", "step"))
-    rows, name = model.F or model.A or [], "model.F" if discrete else "model.A"
-    n = len(rows)
+def _input(u: float | list[float] | None, size: int, at: str, through: str, limits: Limits | None) -> Array:
     if limits:
-        limits.check("states", name, n)
-    A = values.matrix(rows, n, n, name)
-    noise = (
-        values.covariance(model.Q, n, "model.Q")[1]
-        if discrete
-        else values.covariance(model.Qc, n, "model.Qc")[0]
-    )
-    if model.B is None and model.u is not None:
-        raise Problem("model.u: there is no B for the input to act through; add model.B")
-    inputs = len(model.B[0]) if model.B else 0
+        limits.check("states", f"{at}.{through}", size)
+    if u is not None and not size:
+        raise Problem(f"{at}.u: there is nothing for the input to act through; add {at}.{through}")
+    return np.zeros(size) if u is None else values.vector(u, size, f"{at}.u")
+
+
+def _linear(model: LinearModel, at: str, limits: Limits | None) -> Motion:
+    rows = model.F or model.A or []
+    n, inputs = len(rows), len(model.B[0]) if model.B else 0
     if limits:
-        limits.check("states", "model.B", inputs)
-    B = np.zeros((n, 0)) if model.B is None else values.matrix(model.B, n, inputs, "model.B")
-    u = np.zeros(inputs) if model.u is None else values.vector(model.u, inputs, "model.u")
-    states = [f"x{i + 1}" for i in range(n)] if model.states is None else check_states(model.states, n)
+        limits.check("states", f"{at}.{'F' if model.F else 'A'}", n)
+    name, noise = _noise(model, at, "A", "F")
+    A, u = values.matrix(rows, n, n, f"{at}.{name}"), _input(model.u, inputs, at, "B", limits)
+    B = np.zeros((n, 0)) if model.B is None else values.matrix(model.B, n, inputs, f"{at}.B")
+    states = [f"x{i + 1}" for i in range(n)] if model.states is None else model.states
+    if len(states) != n or len(set(states)) != n:
+        raise Problem(f"{at}.states: expected {n} different names but got {len(set(states))}; name each once")
     struct = Model(linearise=linear.linearise, step=model.step or 0.0, A=A, B=B, noise=noise)
-    return Motion(struct, states, u=u)
+    return Motion(struct, [values.check_name(state, f"{at}.states") for state in states], u)
+
+
+def _expression(model: ExpressionModel, at: str, limits: Limits | None) -> Motion:
+    n, inputs = len(model.states), model.inputs or []
+    if limits:
+        limits.check("states", f"{at}.states", n)
+    name, noise = _noise(model, at, "dxdt", "f")
+    texts, u = getattr(model, name), _input(model.u, len(inputs), at, "inputs", limits)
+    if len(texts) != n:
+        raise Problem(f"{at}.{name}: expected {n} expressions but got {len(texts)}; give one for each state")
+    names = expressions.state_names([])
+    names = expressions.declare(
+        names, ((it, (STATE, i)) for i, it in enumerate(model.states)), f"{at}.states"
+    )
+    names = expressions.declare(names, ((it, (GIVEN, 1 + i)) for i, it in enumerate(inputs)), f"{at}.inputs")
+    names = expressions.with_params(names, model.params, f"{at}.params")
+    program = expressions.build(texts, names, n, f"{at}.{name}", limits)
+    evaluation = 10 * len(program.fields["code"]) + 6 * n**3 + 200
+    module = recurrence if model.step else flow
+    struct = Model(
+        linearise=module.linearise,
+        carry=module.carry,
+        curved=True,
+        step=model.step or 0.0,
+        noise=noise,
+        program=program,
+        budget=max(GAP_WORK // (evaluation * (1 if model.step else 6)), 1000),
+    )
+    return Motion(struct, model.states, u, names, unbounded=True)

@@ -1,11 +1,25 @@
 """Sensors."""
 
+import functools
+from typing import Any
+
 import numpy as np
 
-from kalmand.estimation.layout import Sensor
+from kalmand.estimation.expressions import evaluator as op
+from kalmand.estimation.expressions.graph import Graph
+from kalmand.estimation.layout import Program, Sensor
 from kalmand.estimation.native import Array
 from kalmand.tracks import values
-from kalmand.tracks.config import LinearSensor, SensorConfig
+from kalmand.tracks.config import (
+    Config,
+    ExpressionSensor,
+    KinematicSensor,
+    LinearSensor,
+    RadarSensor,
+    RangeOrBearingSensor,
+    SensorConfig,
+)
+from kalmand.tracks.design import expressions
 from kalmand.tracks.design.models import Motion
 from kalmand.tracks.limits import Limits
 from kalmand.tracks.problems import Problem
@@ -13,26 +27,102 @@ from kalmand.tracks.problems import Problem
 _DERIVATIVES = {"position": 0, "velocity": 1, "acceleration": 2}
 
 
-def build(name: str, sensor: SensorConfig, motion: Motion, geographic: bool, limits: Limits | None) -> Sensor:
-    field, n = f"sensors.{values.check_name(name, 'sensors')}", len(motion.states)
+def build(name: str, sensor: SensorConfig, motion: Motion, config: Config, limits: Limits | None) -> Sensor:
+    at, n = f"sensors.{values.check_name(name, 'sensors')}", len(motion.states)
+    geographic = config.frame == "wgs84"
+    if limits and isinstance(sensor, LinearSensor | ExpressionSensor):
+        limits.check("components", at, len(sensor.H if isinstance(sensor, LinearSensor) else sensor.h))
+    fields: dict[str, Any]
     if isinstance(sensor, LinearSensor):
-        H = values.matrix(sensor.H, len(sensor.H), n, f"{field}.H")
-        if geographic:
-            check_local(H, f"{field}.H")
+        H = values.matrix(sensor.H, len(sensor.H), n, f"{at}.H")
+        check_readable(H, geographic, n, f"{at}.H")
+        fields = {"size": len(H), "H": H}
+    elif isinstance(sensor, KinematicSensor):
+        H = np.eye(n)[_axes(motion, sensor.type, at)]
+        fields = {"size": len(H), "H": H, "locates": sensor.type == "position" and motion.struct.dims > 0}
+    elif isinstance(sensor, ExpressionSensor):
+        fields = _expression(sensor, motion, at, geographic, limits)
+    elif geographic:
+        raise Problem(f"{at}.type: {sensor.type} needs x and y in metres; use the cartesian frame")
     else:
-        derivative = _DERIVATIVES[sensor.type]
-        if derivative >= motion.order:
-            cure = "use a model that has it" if motion.order else "use a sensor of type linear, with H"
-            raise Problem(f"{field}.type: the model has no {sensor.type} to read; {cure}")
-        H = np.eye(motion.dims, n, derivative * motion.dims)
-    if limits:
-        limits.check("components", field, len(H))
-    R, root = values.covariance(sensor.R, len(H), f"{field}.R")
-    return Sensor(size=len(H), H=H, R=R, root=root, locates=sensor.type == "position")
+        fields = _polar(sensor, motion, at)
+    R, root = values.covariance(sensor.R, fields["size"], f"{at}.R")
+    return Sensor(**({"origin": np.zeros(0)} | fields), R=R, root=root, dof=sensor.dof or 0.0)
 
 
-def check_local(H: Array, field: str) -> None:
-    if H[:, :2].any():
+def check_readable(H: Array, geographic: bool, readable: int, field: str) -> None:
+    if geographic and H[:, :2].any():
         raise Problem(
-            f"{field}: latitude and longitude are not linear in metres; read them with a position sensor"
+            f"{field}: latitude and longitude are not linear in metres; use a position sensor for them"
         )
+    if H[:, readable:].any():
+        raise Problem(f"{field}: it reads a state that not every model has; read only the first {readable}")
+
+
+def origin(given: list[float], dims: int, field: str) -> Array:
+    """A position and a velocity, which is zero unless it is given too."""
+    whole = values.vector(given, 2 * dims if len(given) == 2 * dims else dims, field)
+    return np.pad(whole, (0, 2 * dims - len(whole)))
+
+
+def _axes(motion: Motion, kind: str, at: str) -> list[int]:
+    """The indices of a kind of state: by place in a kinematic model, else by names such as x and vx."""
+    derivative, dims = _DERIVATIVES[kind], motion.struct.dims
+    if derivative < motion.struct.order:
+        return list(range(derivative * dims, (derivative + 1) * dims))
+    names = [("", "v", "a")[derivative] + axis for axis in "xyz" if axis in motion.states]
+    if dims or not names or not set(names) <= set(motion.states):
+        cure = "use a model that has it" if dims else "name its states x, y, vx, vy, or use a linear sensor"
+        raise Problem(f"{at}.type: the model has no {kind} to read; {cure}")
+    return [motion.states.index(name) for name in names]
+
+
+def _curved(program: Program, angles: list[bool]) -> dict[str, Any]:
+    return {
+        "size": len(angles),
+        "curved": True,
+        "program": program,
+        "angles": np.array(angles),
+        "wraps": any(angles),
+    }
+
+
+def _expression(
+    sensor: ExpressionSensor, motion: Motion, at: str, geographic: bool, limits: Limits | None
+) -> dict[str, Any]:
+    size, angles = len(sensor.h), sensor.angles or []
+    if not all(0 <= index < size for index in angles):
+        raise Problem(f"{at}.angles: z has no such index; use 0 to {size - 1}")
+    names = {name: leaf for name, leaf in motion.names.items() if not (geographic and name in ("lat", "lon"))}
+    names = expressions.with_params(names, sensor.params, f"{at}.params")
+    program = expressions.build(sensor.h, names, len(motion.states), f"{at}.h", limits)
+    return _curved(program, [index in angles for index in range(size)])
+
+
+def _polar(sensor: RadarSensor | RangeOrBearingSensor, motion: Motion, at: str) -> dict[str, Any]:
+    positions, graph = _axes(motion, "position", at), Graph()
+    dims, emit = len(positions), graph.emit
+    if dims < 2 and sensor.type != "range":
+        raise Problem(f"{at}.type: a bearing needs x and y; give the model 2 or more dims")
+
+    def relative(states: list[int], start: int) -> list[int]:
+        first = 1 + len(motion.u) + start
+        return [emit(op.SUBTRACT, emit(op.STATE, i), emit(op.GIVEN, first + k)) for k, i in enumerate(states)]
+
+    offsets, outputs = relative(positions, 0), []
+    if sensor.type != "bearing":
+        padded = offsets + [graph.zero] * (dims == 1)
+        outputs.append(functools.reduce(functools.partial(emit, op.HYPOT), padded))
+    angles = [False] * len(outputs)
+    if sensor.type != "range":
+        outputs, angles = [*outputs, emit(op.ATAN2, offsets[1], offsets[0])], [*angles, True]
+    if isinstance(sensor, RadarSensor) and sensor.range_rate:
+        pairs = zip(offsets, relative(_axes(motion, "velocity", at), dims), strict=True)
+        closing = functools.reduce(
+            functools.partial(emit, op.ADD), (emit(op.MULTIPLY, *pair) for pair in pairs)
+        )
+        outputs, angles = [*outputs, emit(op.RATIO, closing, outputs[0])], [*angles, False]
+    return _curved(graph.program(outputs, len(motion.states)), angles) | {
+        "origin": origin([0.0] * dims if sensor.origin is None else sensor.origin, dims, f"{at}.origin"),
+        "locates": sensor.type == "range_bearing" and motion.struct.dims == 2,
+    }

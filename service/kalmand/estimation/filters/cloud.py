@@ -1,0 +1,157 @@
+"""A particle filter's cloud: drawing it, resampling it, and taking its moments.
+
+The figures are the effective sample size, and whether the cloud has been drawn. After them the belief
+holds the count of random streams, the log weights, the weights, and the particles as columns. A
+particle is held as its offset from the mean, which in a geographic frame is in metres.
+"""
+
+import math
+
+from kalmand.estimation import chance, frames
+from kalmand.estimation.algebra import add, copy, dot, fill
+from kalmand.estimation.layout import Spec, belief_of, figures_of, mean_of, root_of, track_at
+from kalmand.estimation.native import Matrix, block, entry_point, kernel, matrix_of, part, row, view, zeros
+from kalmand.estimation.native.compiler import Table
+from kalmand.estimation.roots import factor
+
+ESS, DRAWN = range(2)
+
+
+def private_size(n: int, particles: int) -> int:
+    return 1 + (2 + n) * particles
+
+
+@kernel
+def counter_of(spec: Spec, belief: Matrix) -> Matrix:
+    return part(belief, spec.gaussian_size + spec.figures, 1)
+
+
+@kernel
+def table_of(spec: Spec, belief: Matrix) -> Matrix:
+    return view(belief, spec.gaussian_size + spec.figures + 1, 2 + spec.n, spec.method.particles)
+
+
+@kernel
+def log_weights_of(spec: Spec, belief: Matrix) -> Matrix:
+    return row(table_of(spec, belief), 0)
+
+
+@kernel
+def weights_of(spec: Spec, belief: Matrix) -> Matrix:
+    return row(table_of(spec, belief), 1)
+
+
+@kernel
+def offsets_of(spec: Spec, belief: Matrix) -> Matrix:
+    return block(table_of(spec, belief), 2, 0, spec.n, spec.method.particles)
+
+
+@kernel
+def level(spec: Spec, belief: Matrix) -> None:
+    """Give every particle the same weight."""
+    count = spec.method.particles
+    fill(-math.log(count), log_weights_of(spec, belief))
+    fill(1.0 / count, weights_of(spec, belief))
+    figures_of(spec, belief)[ESS] = count
+
+
+@kernel
+def shake(spec: Spec, belief: Matrix, scale: float, root: Matrix, draws: Matrix, out: Matrix) -> None:
+    """Add Gaussian noise to each column. `draws` is a row of working space."""
+    for j in range(root.cols):
+        drawn = False
+        for i in range(root.rows):
+            if scale * root[i, j] != 0.0:
+                if not drawn:
+                    chance.normals(spec.method.seed, counter_of(spec, belief), draws)
+                    drawn = True
+                add(scale * root[i, j], draws, row(out, i))
+
+
+@kernel
+def sample(spec: Spec, belief: Matrix, bandwidth: float, draws: Matrix, out: Matrix) -> None:
+    """Resample systematically into `out`, and smooth by a kernel that keeps the mean and covariance.
+
+    Each particle is drawn toward the mean by just what the kernel's noise gives back (Liu and West).
+    """
+    weights, offsets, count = weights_of(spec, belief), offsets_of(spec, belief), out.cols
+    chance.uniforms(spec.method.seed, counter_of(spec, belief), part(draws, 0, 1))
+    shift, total = draws[0], 0.0
+    # Mark where each parent's children start, then carry the marks forward: no branch to mispredict.
+    fill(0.0, draws)
+    for parent in range(1, count):
+        total += weights[parent - 1]
+        first = int(total * count + shift - 1e-9)
+        if first < count:
+            draws[first] = parent
+    shrink = math.sqrt(1.0 - bandwidth * bandwidth)
+    for i in range(spec.n):
+        parent = 0
+        for p in range(count):
+            parent = max(parent, int(draws[p]))
+            out[i, p] = shrink * offsets[i, parent]
+    shake(spec, belief, bandwidth, root_of(belief, spec.n), draws, out)
+
+
+@kernel
+def resample(spec: Spec, belief: Matrix, bandwidth: float, work: Matrix) -> None:
+    fresh = block(work, 1, 0, spec.n, work.cols)
+    sample(spec, belief, bandwidth, row(work, 0), fresh)
+    copy(fresh, offsets_of(spec, belief))
+    level(spec, belief)
+
+
+@kernel
+def refresh(spec: Spec, belief: Matrix, work: Matrix) -> None:
+    """Draw the cloud from the Gaussian if there is none, or resample it if half its size is lost."""
+    figures = figures_of(spec, belief)
+    if figures[DRAWN] == 0.0:
+        figures[DRAWN] = 1.0
+        fill(0.0, offsets_of(spec, belief))
+        shake(spec, belief, 1.0, root_of(belief, spec.n), row(work, 0), offsets_of(spec, belief))
+        level(spec, belief)
+    elif figures[ESS] < spec.method.particles / 2:
+        resample(spec, belief, spec.method.bandwidth, work)
+
+
+@kernel
+def covariance(weights: Matrix, values: Matrix, centre: Matrix, out: Matrix) -> None:
+    """The weighted mean and covariance of columns."""
+    for i in range(values.rows):
+        middle = centre[i] = dot(weights, row(values, i))
+        for j in range(i + 1):
+            total, other = 0.0, centre[j]
+            for p in range(values.cols):
+                total += weights[p] * (values[i, p] - middle) * (values[j, p] - other)
+            out[i, j] = out[j, i] = total
+
+
+@kernel
+def recentre(spec: Spec, belief: Matrix) -> None:
+    """Make the belief's Gaussian the moments of the cloud."""
+    n, offsets = spec.n, offsets_of(spec, belief)
+    centre, P, scrap = zeros(1, n), zeros(n, n), zeros(1, n)
+    covariance(weights_of(spec, belief), offsets, centre, P)
+    factor(P, root_of(belief, n))
+    for i in range(n):
+        middle = centre[i]
+        for p in range(offsets.cols):
+            offsets[i, p] -= middle
+    if spec.geographic:
+        copy(mean_of(belief, n), scrap)
+        frames.shift(spec, scrap, centre, offsets)
+    frames.shift(spec, mean_of(belief, n), centre, root_of(belief, n))
+
+
+@entry_point
+def export(address: float, out: Table) -> bool:
+    """Write a row for each particle of a track: its weight, then its state. False if there is no cloud."""
+    track = track_at(address)
+    spec, rows = track.spec, matrix_of(out)
+    n, belief, offset = spec.n, belief_of(spec, track.state), zeros(1, spec.n)
+    for p in range(rows.rows):
+        rows[p, 0], state = weights_of(spec, belief)[p], part(row(rows, p), 1, n)
+        copy(block(offsets_of(spec, belief), 0, p, n, 1), view(offset, 0, n, 1))
+        copy(mean_of(belief, n), state)
+        frames.shift(spec, state, offset, block(rows, 0, 0, n, 0))
+    return figures_of(spec, belief)[DRAWN] > 0.0
