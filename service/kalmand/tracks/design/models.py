@@ -16,8 +16,8 @@ from kalmand.tracks.problems import Problem
 
 ORDERS = {"random_walk": 1, "constant_velocity": 2, "constant_acceleration": 3}
 FIRST_TURN_RATE_SD = 0.2
-GAP_WORK = 2e8
-"""Rough arithmetic operations that an expression model may spend on one gap: under a second."""
+GAP_WORK = 1e9
+"""Rough arithmetic operations that an expression model may spend on one gap: about a second."""
 
 
 @dataclass
