@@ -72,7 +72,7 @@ def test_bad_options_are_named(options):
         Options(**options)
 
 
-@pytest.mark.parametrize("name", SCENARIOS)
+@pytest.mark.parametrize("name", ["ships", "falling-body", "drift"])
 def test_estimates_are_consistent_and_better_than_the_readings_despite_faults(url, track_id, name):
     score = simulate(url, name, tracks=40, steps=400, prefix=track_id, **FAULTS)
     assert score.smoothed.rmse < score.filtered.rmse < score.raw.rmse

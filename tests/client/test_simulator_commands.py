@@ -45,12 +45,44 @@ def test_simulate_ends_with_the_table(url, track_id):
     assert "1,000 readings" in output
 
 
+def test_a_short_run_says_why_it_has_no_figures_and_how_many_steps_give_some(url, track_id):
+    arguments = ("simulate", "drift", "--url", url, "--prefix", track_id, "--steps")
+    _, output = run(*arguments, "3")
+    assert "nothing to score" in output
+    _, output = run(*arguments, re.search(r"--steps (\d+)", output)[1])
+    assert re.search(r"smoothed +\d", output)
+    assert "nothing to score" not in output
+
+
+@pytest.mark.parametrize(
+    ("arguments", "rows"),
+    [
+        (["--filter", "ukf", "--filter", "ekf", "--filter", "ukf"], ["ukf", "ekf"]),
+        (["--compare", "--filter", "cubature"], ["ekf", "ukf", "particle", "cubature"]),
+    ],
+)
+def test_a_comparison_has_a_row_for_each_filter(url, track_id, arguments, rows):
+    code, output = run("simulate", "growth", "--url", url, "--prefix", track_id, "--steps", "20", *arguments)
+    assert code == 0, output
+    assert re.findall(r"^ *(\w+)(?: +\d[\d.e+]*){5} *$", output, re.MULTILINE) == rows
+
+
+def test_a_refused_filter_gets_the_reason_and_nothing_else(url, track_id):
+    code, output = run("simulate", "aircraft", "--url", url, "--prefix", track_id, "--filter", "kalman")
+    assert code == 1
+    assert "ekf" in output
+    assert "retrying" not in output
+
+
 def test_help_names_every_scenario():
     _, output = run("simulate", "--help")
     assert all(name in output for name in SCENARIOS)
 
 
-@pytest.mark.parametrize(("arguments", "cure"), [(["boats"], "falling-body"), (["--late", "5"], "0 to 1")])
+@pytest.mark.parametrize(
+    ("arguments", "cure"),
+    [(["boats"], "falling-body"), (["--late", "5"], "0 to 1"), (["--filter", "best"], "particle")],
+)
 def test_bad_arguments_are_explained(url, arguments, cure):
     code, output = run("simulate", "--url", url, *arguments)
     assert code == 2

@@ -20,11 +20,14 @@ _RANGES = {
 
 @dataclass(frozen=True, kw_only=True)
 class Options:
-    """As the options of `kalmand simulate`. With `steps=None` the run has no end."""
+    """As the options of `kalmand simulate`.
+
+    With `steps=None` the run has no end, and with `rate=None` it has the scenario's own rate.
+    """
 
     tracks: int = 20
     steps: int | None = 300
-    rate: float = 1.0
+    rate: float | None = None
     jitter: float = 0.0
     dropouts: float = 0.0
     outliers: float = 0.0

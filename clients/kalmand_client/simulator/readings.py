@@ -25,6 +25,16 @@ class Reading(NamedTuple):
     truth: Array
     #: The error of `z`, in standard deviations of the sensor.
     noise: Array
+    origin: list[float] | None
+
+
+def rate(scenario: Scenario, options: Options) -> float:
+    return scenario.rate if options.rate is None else options.rate
+
+
+def period(scenario: Scenario, options: Options) -> float:
+    """The seconds between the times that two readings carry."""
+    return 1.0 if scenario.discrete else 1 / rate(scenario, options)
 
 
 def arrivals(scenario: Scenario, options: Options) -> Iterator[list[Reading]]:
@@ -38,7 +48,7 @@ def arrivals(scenario: Scenario, options: Options) -> Iterator[list[Reading]]:
 
     for step in itertools.count() if options.steps is None else range(options.steps):
         if step:
-            due = np.rint((step - options.jitter * timing.random(tracks)) * 1e6 / options.rate)
+            due = np.rint((step - options.jitter * timing.random(tracks)) * 1e6 * period(scenario, options))
             gaps = np.maximum(due.astype(np.int64) - micros, 1)
             micros = micros + gaps
             states = scenario.advance(states, gaps[:, None] / 1e6, motion)
@@ -50,11 +60,16 @@ def arrivals(scenario: Scenario, options: Options) -> Iterator[list[Reading]]:
         stretch = faults.uniform(*OUTLIER_SIZE, tracks) / np.linalg.norm(noise, axis=1)
         noise[wild] *= stretch[wild, None]
         z = scenario.read(states, noise * scenario.noise).tolist()
+        origins = scenario.origins(states)
+        truth = states[:, : states.shape[1] - scenario.hidden]
 
         on_time: list[Reading] = []
         for track in np.flatnonzero(~lost).tolist():
             queue = delayed[step + int(delays[track])] if delays[track] else on_time
-            queue.append(Reading(track, step, int(micros[track]), z[track], states[track], noise[track]))
+            origin = None if origins is None else origins[track].tolist()
+            queue.append(
+                Reading(track, step, int(micros[track]), z[track], truth[track], noise[track], origin)
+            )
         yield on_time + delayed.pop(step, [])
 
     if delayed:

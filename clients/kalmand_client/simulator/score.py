@@ -47,6 +47,7 @@ class Score:
         self.smoothed = Errors()
         self.statuses: Counter[str] = Counter()
         self.reasons: Counter[str] = Counter()
+        self.readings_imply_position = True
         self._scenario = scenario
         self._unsmoothed: defaultdict[int, dict[float, Reading]] = defaultdict(dict)
 
@@ -70,26 +71,37 @@ class Score:
                 for t in [t for t in waiting if t <= estimate["t"]]:
                     del waiting[t]
 
-        if scored := [reading for reading in readings if reading.step >= WARM_UP]:
-            dims = self._add_readings(scored)
-            self._add_estimates(self.filtered, filtered, dims)
-            self._add_estimates(self.smoothed, smoothed, dims)
+        self._add_readings([reading for reading in readings if reading.step >= WARM_UP])
+        self._add_estimates(self.filtered, filtered)
+        self._add_estimates(self.smoothed, smoothed)
 
-    def _add_readings(self, readings: list[Reading]) -> int:
+    def _add_readings(self, readings: list[Reading]) -> None:
+        if not readings:
+            return
         z = np.array([reading.z for reading in readings])
-        truth = np.array([reading.truth for reading in readings])
-        errors = self._scenario.raw_error(z, truth)
+        errors = self._scenario.raw_error(z, np.array([reading.truth for reading in readings]))
+        if errors is None:
+            self.readings_imply_position = False
+            return
         noise = np.array([reading.noise for reading in readings])
         self.raw.add(errors, noise**2, noise.shape[1])
-        return int(errors.shape[1])
 
-    def _add_estimates(
-        self, total: Errors, pairs: list[tuple[dict[str, Any], Reading]], positions: int
-    ) -> None:
+    def _add_estimates(self, total: Errors, pairs: list[tuple[dict[str, Any], Reading]]) -> None:
         if not pairs:
             return
-        means = np.array([estimate["mean"] for estimate, _ in pairs])
-        covs = np.array([estimate["cov"] for estimate, _ in pairs])
-        errors = self._scenario.error(means, np.array([reading.truth for _, reading in pairs]))
-        weighted = np.linalg.solve(covs, errors[..., None])[..., 0]
-        total.add(errors[:, :positions], errors * weighted, errors.shape[1])
+        truth = np.array([reading.truth for _, reading in pairs])
+        # A model may have further states, such as a turn rate. Leaving them out keeps models comparable.
+        size = truth.shape[1]
+        means = np.array([estimate["mean"] for estimate, _ in pairs])[:, :size]
+        covs = np.array([estimate["cov"] for estimate, _ in pairs])[:, :size, :size]
+        errors = self._scenario.error(means, truth)
+        total.add(errors[:, : self._scenario.positions], _normalised_squares(errors, covs), size)
+
+
+def _normalised_squares(errors: Array, covs: Array) -> Array:
+    """The terms of e'P⁻¹e. A collapsed particle cloud has a singular P, and scores as infinite."""
+    variances, axes = np.linalg.eigh(covs)
+    squares = np.einsum("kij,ki->kj", axes, errors) ** 2
+    with np.errstate(over="ignore"):
+        terms: Array = np.divide(squares, variances, out=np.full_like(squares, np.inf), where=variances > 0)
+    return terms

@@ -12,7 +12,7 @@ from kalmand_client.async_client import AsyncClient
 from kalmand_client.errors import NotFoundError
 from kalmand_client.replies import Result
 from kalmand_client.simulator.options import Options
-from kalmand_client.simulator.readings import Reading, arrivals
+from kalmand_client.simulator.readings import Reading, arrivals, period, rate
 from kalmand_client.simulator.scenario import Scenario
 from kalmand_client.simulator.score import Score
 
@@ -22,20 +22,37 @@ CONCURRENT_CREATES = 8
 
 
 class Simulation:
-    """One run. `score` and `seconds` are current at any time, also after `run` is cancelled."""
+    """One run. `score` and `seconds` are current at any time, also after `run` is cancelled.
 
-    def __init__(self, scenario: Scenario, options: Options) -> None:
+    `filter` names one of the scenario's variants, to be used instead of its own config.
+    """
+
+    def __init__(self, scenario: Scenario, options: Options, filter: str | None = None) -> None:
+        variants = scenario.variants()
+        if filter is not None and filter not in variants:
+            raise ValueError(f"{scenario.name} has no filter {filter!r}; choose from {', '.join(variants)}")
+        if scenario.discrete and options.jitter:
+            raise ValueError(f"jitter must be 0 for {scenario.name}, whose model moves in whole steps")
+        self.filter = filter
+        self.config = scenario.config() if filter is None else variants[filter]
+        self.rate = rate(scenario, options)
         self.scenario = scenario
         self.options = options
         self.score = Score(scenario)
         self.seconds = 0.0
         self._prefix = f"sim-{scenario.name}-" if options.prefix is None else options.prefix
+        if filter is not None:
+            self._prefix += f"{filter}-"
         self.track_ids = [f"{self._prefix}{number:03}" for number in range(1, options.tracks + 1)]
         self._unanswered: deque[list[Reading]] = deque()
 
     async def run(self, client: AsyncClient) -> Score:
         """Start the tracks afresh, deleting any of the same ids, and send the readings."""
-        await self._create_tracks(client)
+        await self.create_tracks(client)
+        return await self.feed(client)
+
+    async def feed(self, client: AsyncClient) -> Score:
+        """The second half of `run`."""
         started = time.perf_counter()
         batches = self._batches()
         replies = client.stream(batches) if self.options.transport == "ws" else _post(client, batches)
@@ -45,10 +62,11 @@ class Simulation:
                 self.seconds = time.perf_counter() - started
         return self.score
 
-    async def _create_tracks(self, client: AsyncClient) -> None:
-        config = self.scenario.config()
+    async def create_tracks(self, client: AsyncClient) -> None:
+        """The first half of `run`."""
+        config = dict(self.config)
         if self.options.steps is None:
-            config["retention"] = RETAINED_STEPS / self.options.rate
+            config["retention"] = RETAINED_STEPS * period(self.scenario, self.options)
         existing = {track.id for track in await client.tracks(self._prefix)}
 
         async def create(track: str) -> None:
@@ -58,7 +76,11 @@ class Simulation:
             await client.create_track(track, config)
 
         for first in range(0, len(self.track_ids), CONCURRENT_CREATES):
-            await asyncio.gather(*map(create, self.track_ids[first : first + CONCURRENT_CREATES]))
+            # All must end before a refusal is raised, or closing the client would cut the others off.
+            creations = map(create, self.track_ids[first : first + CONCURRENT_CREATES])
+            for outcome in await asyncio.gather(*creations, return_exceptions=True):
+                if outcome is not None:
+                    raise outcome
 
     def _origin(self) -> int:
         """The microsecond at which the run starts, chosen so that no reading lies in the future."""
@@ -66,14 +88,14 @@ class Simulation:
             return time.time_ns() // 1000
         if self.options.steps is None:
             return 0
-        return math.floor(time.time() - self.options.steps / self.options.rate) * 10**6
+        return math.floor(time.time() - self.options.steps / self.rate) * 10**6
 
     async def _batches(self) -> AsyncIterator[list[dict[str, Any]]]:
         origin, size = self._origin(), self.options.batch
         held: list[Reading] = []
         for step, readings in enumerate(arrivals(self.scenario, self.options)):
             # Flat out, this waits only if an endless run has caught up with the present.
-            await asyncio.sleep(max(0.0, origin / 1e6 + step / self.options.rate - time.time()))
+            await asyncio.sleep(max(0.0, origin / 1e6 + step / self.rate - time.time()))
             held += readings
             while len(held) >= (1 if self.options.realtime else size):
                 yield self._measurements(held[:size], origin)
@@ -83,8 +105,13 @@ class Simulation:
 
     def _measurements(self, readings: list[Reading], origin: int) -> list[dict[str, Any]]:
         self._unanswered.append(readings)
+        # A prior that has a time fixes where the readings start, whatever the clock says.
+        prior_time = self.config.get("initial", {}).get("t")
+        start = origin if prior_time is None else round(prior_time * 1e6)
         return [
-            {"track": self.track_ids[r.track], "t": (origin + r.micros) / 1e6, "z": r.z} for r in readings
+            {"track": self.track_ids[r.track], "t": (start + r.micros) / 1e6, "z": r.z}
+            | ({} if r.origin is None else {"origin": r.origin})
+            for r in readings
         ]
 
 

@@ -19,6 +19,7 @@ class Ships(Scenario):
     unit = "m"
     noise = (10.0, 10.0)
     q = 0.01
+    compared = ("kalman", "alpha_beta", "alpha_beta_gamma", "ekf", "ukf", "particle")
 
     def config(self) -> dict[str, Any]:
         return {
@@ -27,6 +28,13 @@ class Ships(Scenario):
             "sensors": {"gps": {"type": "position", "R": self.noise[0] ** 2}},
             "gate": 0.9999,
         }
+
+    def variants(self) -> dict[str, dict[str, Any]]:
+        accelerating = {
+            "model": {"type": "constant_acceleration", "dims": 2, "q": 1e-4},
+            "filter": {"type": "alpha_beta_gamma"},
+        }
+        return super().variants() | {"alpha_beta_gamma": self.config() | accelerating}
 
     def start(self, tracks: int, rng: Generator) -> Array:
         lat, lon, speed, course = rng.uniform(
