@@ -161,7 +161,8 @@ def test_a_target_that_starts_on_the_radar_is_followed(http, track_id, name):
         http, track_id, config, [{"t": t, "z": [5 * t, np.arctan2(4, 3), 5]} for t in range(10)]
     )
     assert set(api.statuses(results)) == {"accepted"}
-    assert np.hypot(*results[0]["filtered"]["mean"][:2]) < 1
+    # Sigma points on all sides of the radar learn nothing from the range, so only the prior bounds this.
+    assert np.hypot(*results[0]["filtered"]["mean"][:2]) < (3 if FILTERS[name]["type"] == "ukf" else 1)
     assert_allclose(results[-1]["filtered"]["mean"], [27, 36, 3, 4], atol=1)
 
 

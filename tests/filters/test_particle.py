@@ -117,6 +117,7 @@ def test_kernel_smoothing_keeps_the_moments_and_parts_the_copies(http, track_id,
 def test_resampling_is_systematic(http, track_id):
     """Each particle has its expected number of copies, rounded up or down."""
     config = scalar({"type": "position", "R": 0.25}, bandwidth=0, particles=500)
+    config["initial"]["t"] = -1
     api.run(http, track_id, config, {"t": 0, "z": None})
     before = np.ravel(cloud(http, track_id)["particles"])
     api.send(http, track_id, [{"t": 1, "z": 2}, {"t": 2, "z": None}])

@@ -18,7 +18,7 @@ from stonesoup.updater.kalman import ExtendedKalmanUpdater, UnscentedKalmanUpdat
 from support.motion import kinematic, radar
 from support.textbook import Textbook
 
-# Stone Soup's state is [x, vx, y, vy], and its reading is [bearing, range].
+# Stone Soup's state is [x, vx, y, vy], and sigma points depend on the order. It reads [bearing, range].
 ORDER = [0, 2, 1, 3]
 
 
@@ -32,9 +32,16 @@ class PlainRadar(CartesianToBearingRange):
 @pytest.mark.parametrize("kind", ["ekf", "ukf"])
 def test_the_textbook_filters_agree_with_stone_soup(kind):
     mean, cov, R = np.array([30.0, 10, -1, 2]), np.array([9.0, 16, 1, 2]), np.diag([1, 0.004])
-    readings = [(t, radar([32 - t, 7 + 3 * t, 0, 0])[:2], lambda x: radar(x)[:2], R) for t in (0.5, 2, 2.75)]
-    config = {"filter": {"type": kind}, "initial": {"t": 0, "mean": mean, "cov": cov}}
-    ours = Textbook(config, kinematic(2, 2, 0.3), readings)
+    readings = [
+        (t, radar([32 - t, 7 + 3 * t, 0, 0])[:2], lambda x: radar(x[ORDER])[:2], R) for t in (0.5, 2, 2.75)
+    ]
+    config = {"filter": {"type": kind}, "initial": {"t": 0, "mean": mean[ORDER], "cov": cov[ORDER]}}
+
+    def reordered(x, t, dt):
+        x, Q = kinematic(2, 2, 0.3)(x[ORDER], t, dt)
+        return x[ORDER], Q[np.ix_(ORDER, ORDER)]
+
+    ours = Textbook(config, reordered, readings)
 
     motion = CombinedLinearGaussianTransitionModel([ConstantVelocity(0.3)] * 2)
     sensor = PlainRadar(ndim_state=4, mapping=(0, 2), noise_covar=R[::-1, ::-1])
@@ -49,5 +56,5 @@ def test_the_textbook_filters_agree_with_stone_soup(kind):
 
     theirs = [*track, *KalmanSmoother(motion).smooth(track)]
     for actual, expected in zip([*ours.filtered, *ours.smoothed()], theirs, strict=True):
-        assert_allclose(actual.mean[ORDER], np.ravel(expected.state_vector).astype(float), atol=1e-5)
-        assert_allclose(actual.cov[np.ix_(ORDER, ORDER)], expected.covar.astype(float), atol=1e-5)
+        assert_allclose(actual.mean, np.ravel(expected.state_vector).astype(float), atol=1e-5)
+        assert_allclose(actual.cov, expected.covar.astype(float), atol=1e-5)

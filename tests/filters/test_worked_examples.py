@@ -7,7 +7,16 @@ from scipy.integrate import solve_ivp
 from support import api
 from support.motion import pendulum
 from support.oracle import Oracle
-from support.variants import NONLINEAR, assert_all_close, cloud, example, field_of, measurements_of, run_many
+from support.variants import (
+    NONLINEAR,
+    PARTICLE,
+    assert_all_close,
+    cloud,
+    example,
+    field_of,
+    measurements_of,
+    run_many,
+)
 
 
 def rmse(http, track_id, config, kind, truth, readings):
@@ -43,12 +52,17 @@ def test_rotating_observer(http, track_id):
     assert particle < 0.8 * ekf
 
 
+def autoregression(length):
+    rng, x = np.random.default_rng(0), [0]
+    for _ in range(length):
+        x.append(rng.normal(0.8 * x[-1]))
+    return rng.normal(x[1:], 0.5)
+
+
 @pytest.mark.parametrize("name", ["ekf", "unscented", "particle", "rejection"])
 def test_unknown_coefficient(http, track_id, name):
-    rng, x = np.random.default_rng(0), [0]
-    for _ in range(400):
-        x.append(rng.normal(0.8 * x[-1]))
-    z = rng.normal(x[1:], 0.5)
+    """A cloud's variance drifts by about √(readings / particles), so the cloud is large for its run."""
+    z, options = autoregression(150), NONLINEAR[name] | ({"particles": 10000} if name in PARTICLE else {})
 
     # Given a the model is linear, so a bank of scalar Kalman filters gives a's exact posterior.
     a = np.linspace(0.4, 1.1, 701)
@@ -62,13 +76,21 @@ def test_unknown_coefficient(http, track_id, name):
     best = np.average(a, weights=weights)
     sd = np.sqrt(np.average((a - best) ** 2, weights=weights))
 
-    api.create(http, track_id, example("unknown_coefficient", filter=NONLINEAR[name]))
-    api.send(http, track_id, measurements_of(range(1, 401), z), reply="ack")
+    api.create(http, track_id, example("unknown_coefficient", filter=options))
+    api.send(http, track_id, measurements_of(range(1, 151), z), reply="ack")
     found = api.track(http, track_id)["filtered"]
-    assert found["mean"][1] == pytest.approx(best, abs=1.5 * sd)
-    assert 0.5 * sd < np.sqrt(found["cov"][1][1]) < 2 * sd
-    if NONLINEAR[name]["type"] == "particle":
-        assert len({particle[1] for particle in cloud(http, track_id)["particles"]}) > 300
+    assert found["mean"][1] == pytest.approx(best, abs=sd)
+    assert 0.7 * sd < np.sqrt(found["cov"][1][1]) < 1.4 * sd
+
+
+@pytest.mark.parametrize("name", PARTICLE)
+def test_the_cloud_of_an_unknown_coefficient_does_not_collapse(http, track_id, name):
+    api.create(http, track_id, example("unknown_coefficient", filter=PARTICLE[name]))
+    api.send(http, track_id, measurements_of(range(1, 401), autoregression(400)), reply="ack")
+    coefficients = np.array(cloud(http, track_id)["particles"])[:, 1]
+    assert coefficients.mean() == pytest.approx(0.8, abs=0.1)
+    assert len(np.unique(coefficients)) == 1000
+    assert coefficients.std() > 1e-3
 
 
 @pytest.mark.parametrize("name", ["ekf", "nominal", "unscented"])
