@@ -1,5 +1,7 @@
 """A particle filter's cloud, for those who want more than its moments."""
 
+import math
+
 import numpy as np
 import orjson
 
@@ -14,8 +16,11 @@ def describe(track: Track, limit: int, levels: list[float]) -> bytes:
     if not isinstance(design.config.filter, ParticleFilter):
         raise Problem('filter: only a particle filter has a cloud; use {"type": "particle"}', "conflict", 409)
     rows = np.empty((design.config.filter.particles, 1 + design.spec.n))
-    if not cloud.export(track.buffer.address, rows):
-        raise Problem("The track has no cloud just now; send it another measurement", "no_estimate", 409)
+    if track.buffer.diffuse or math.isnan(track.buffer.state("t")):
+        raise Problem(
+            "The track has no cloud until its state is known; send more readings", "no_estimate", 409
+        )
+    cloud.export(track.buffer.address, rows)
     weights, states = rows[:, 0] / rows[:, 0].sum(), rows[:, 1:]
     ess = 1 / float(weights @ weights)
     quantiles = np.quantile(states, levels, axis=0, weights=weights, method="inverted_cdf")

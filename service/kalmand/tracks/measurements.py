@@ -121,10 +121,13 @@ def _pack_overrides(item: Measurement, design: Design, sensor: layout.Sensor, ro
     spec, size, flags = design.spec, sensor.size, 0
     if item.R is not None:
         flags |= layout.OWN_R
-        if isinstance(item.R, float) and 0 <= item.R <= LARGEST:
+        if isinstance(item.R, float) and 0 < item.R <= LARGEST:
             row += ([item.R] + [0.0] * size) * (size - 1) + [item.R]
         else:
-            row += values.covariance(item.R, size, "R")[0].ravel().tolist()
+            R, root = values.covariance(item.R, size, "R")
+            if spec.method.particles:
+                sensors.check_noisy(root, "R")
+            row += R.ravel().tolist()
     if item.origin is not None:
         if not (length := sensor.fields["origin"].size):
             raise Problem("origin: only range and bearing sensors have an origin; leave it out")

@@ -90,7 +90,9 @@ def sample(spec: Spec, belief: Matrix, bandwidth: float, draws: Matrix, out: Mat
         for p in range(count):
             parent = max(parent, int(draws[p]))
             out[i, p] = shrink * offsets[i, parent]
-    shake(spec, belief, bandwidth, root_of(belief, spec.n), draws, out)
+    # A sample's variance falls short by one part in its size. Left alone, that adds up over many steps.
+    shortfall = 1.0 / figures_of(spec, belief)[ESS] + 1.0 / count if bandwidth > 0.0 else 0.0
+    shake(spec, belief, math.sqrt(bandwidth * bandwidth + shortfall), root_of(belief, spec.n), draws, out)
 
 
 @kernel
@@ -102,14 +104,19 @@ def resample(spec: Spec, belief: Matrix, bandwidth: float, work: Matrix) -> None
 
 
 @kernel
+def draw(spec: Spec, belief: Matrix, draws: Matrix) -> None:
+    figures_of(spec, belief)[DRAWN] = 1.0
+    fill(0.0, offsets_of(spec, belief))
+    shake(spec, belief, 1.0, root_of(belief, spec.n), draws, offsets_of(spec, belief))
+    level(spec, belief)
+
+
+@kernel
 def refresh(spec: Spec, belief: Matrix, work: Matrix) -> None:
     """Draw the cloud from the Gaussian if there is none, or resample it if half its size is lost."""
     figures = figures_of(spec, belief)
     if figures[DRAWN] == 0.0:
-        figures[DRAWN] = 1.0
-        fill(0.0, offsets_of(spec, belief))
-        shake(spec, belief, 1.0, root_of(belief, spec.n), row(work, 0), offsets_of(spec, belief))
-        level(spec, belief)
+        draw(spec, belief, row(work, 0))
     elif figures[ESS] < spec.method.particles / 2:
         resample(spec, belief, spec.method.bandwidth, work)
 
@@ -144,14 +151,16 @@ def recentre(spec: Spec, belief: Matrix) -> None:
 
 
 @entry_point
-def export(address: float, out: Table) -> bool:
-    """Write a row for each particle of a track: its weight, then its state. False if there is no cloud."""
+def export(address: float, out: Table) -> None:
+    """Write a row for each particle of a track: its weight, then its state."""
     track = track_at(address)
     spec, rows = track.spec, matrix_of(out)
-    n, belief, offset = spec.n, belief_of(spec, track.state), zeros(1, spec.n)
+    n, belief, offset = spec.n, track.spare, zeros(1, spec.n)
+    copy(belief_of(spec, track.state), belief)
+    if figures_of(spec, belief)[DRAWN] == 0.0:
+        draw(spec, belief, view(rows, 0, 1, rows.rows))
     for p in range(rows.rows):
         rows[p, 0], state = weights_of(spec, belief)[p], part(row(rows, p), 1, n)
         copy(block(offsets_of(spec, belief), 0, p, n, 1), view(offset, 0, n, 1))
         copy(mean_of(belief, n), state)
         frames.shift(spec, state, offset, block(rows, 0, 0, n, 0))
-    return figures_of(spec, belief)[DRAWN] > 0.0

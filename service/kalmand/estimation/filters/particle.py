@@ -26,8 +26,10 @@ from kalmand.estimation.layout import (
 from kalmand.estimation.native import Matrix, block, borrow, kernel, part, release, row, zeros
 from kalmand.estimation.roots import square
 
-STARVED = 0.02
+STARVED = 0.05
 """A reading that leaves less than this share of the sample is taken in by stages instead."""
+FAR = 25.0
+"""Stages narrow a cloud well but move it badly, so they are not tried beyond this NIS."""
 STAGES = 24
 STAGE_BANDWIDTH = 0.6
 MOST_PIECES = 32
@@ -273,7 +275,8 @@ def correct(spec: Spec, belief: Matrix, entry: Matrix, innovation: Matrix, slack
     if figures_of(spec, belief)[ESS] >= min(count / 4, max(STARVED * count, 2.0 * spec.n + 2.0)):
         keep(spec, belief, 1.0, scores, log_sum)
     else:
-        log_sum = temper(spec, belief, entry, N, work)
+        far = summary.nis > FAR + m and sensor.dof == 0.0
+        log_sum = math.nan if far else temper(spec, belief, entry, N, work)
         if math.isnan(log_sum):
             give_up(spec, before, belief)
             return spec.fuse(spec, belief, entry, innovation, math.inf)

@@ -10,7 +10,7 @@ from kalmand.estimation.models.recurrence import evaluate
 from kalmand.estimation.native import Matrix, block, kernel, row, view, zeros
 from kalmand.estimation.roots import factor
 
-TOLERANCE = 1e-10
+TOLERANCE = 1e-9
 FIRST_LOOK = 200
 """Steps before the first check on whether the motion has become linear. Later ones come more rarely."""
 
@@ -55,6 +55,13 @@ def excess(error: Matrix, trial: Matrix, peaks: Matrix) -> float:
 
 
 @kernel
+def note_peaks(y: Matrix, peaks: Matrix) -> None:
+    for i in range(y.rows):
+        for j in range(y.cols):
+            peaks[i, j] = max(peaks[i, j], abs(y[i, j]))
+
+
+@kernel
 def integrate(
     model: Model, y: Matrix, n: int, u: Matrix, t: float, dt: float, tolerance: float, steps: int
 ) -> float:
@@ -68,10 +75,8 @@ def integrate(
     )
     slope(model, y, n, u, t, block(slopes, 0, 0, rows, cols))
     done, h = 0.0, dt
+    note_peaks(y, peaks)
     for _ in range(steps):
-        for i in range(rows):
-            for j in range(cols):
-                peaks[i, j] = max(peaks[i, j], abs(y[i, j]))
         last = h >= dt - done
         h = min(h, dt - done)
         for stage in range(1, 7):
@@ -85,6 +90,9 @@ def integrate(
         for k in range(7):
             add(h * _ERROR[k], block(slopes, k * rows, 0, rows, cols), error)
         ratio = excess(error, trial, peaks) / tolerance
+        if ratio * tolerance < 0.1:
+            # Even a rough step shows how large things will get, which spares care while they are small.
+            note_peaks(trial, peaks)
         # An element that grows from zero as a high power of time has the same relative error at any step.
         if ratio <= 1.0 or (done + h < 1e-9 * min(dt, 1.0) and ratio < math.inf):
             copy(trial, y)

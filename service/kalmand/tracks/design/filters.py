@@ -137,12 +137,10 @@ def _particle(kind: ParticleFilter, motion: Motion, named: dict[str, Sensor], li
         size = max(n, *(sensor.size for sensor in named.values()))
         limits.check("particles", "filter.particles", count * max(1, size / PARTICLE_STATES))
     for name, sensor in named.items():
-        if not np.diag(sensor.fields["root"]).all():
-            cure = "give a positive definite R, or use ukf"
-            raise Problem(f"sensors.{name}.R: no particle can match an exact reading; {cure}")
+        sensors.check_noisy(sensor.fields["root"], f"sensors.{name}.R")
     plan = _sigma(SigmaPointFilter(type="ukf"), motion, list(named.values()))
-    # Half of the width that suits a Gaussian cloud (Silverman's rule), so as to keep modes apart.
-    bandwidth = (4 / (count * (n + 2))) ** (1 / (n + 4)) / 2 if kind.bandwidth is None else kind.bandwidth
+    # Silverman's rule.
+    bandwidth = (4 / (count * (n + 2))) ** (1 / (n + 4)) if kind.bandwidth is None else kind.bandwidth
     tries = kind.tries if kind.update == "rejection" else 0
     plan.method = plan.method.replace(
         respawns=True, particles=count, seed=kind.seed, bandwidth=bandwidth, tries=tries
@@ -203,6 +201,11 @@ def _multiple(
         modes.append(mode := models.build(model, at, config.frame == "wgs84", limits, first.dims or 1))
         if (mode.struct.dims, mode.struct.step, len(mode.u)) != (first.dims, first.step, len(motion.u)):
             raise Problem(f"{at}: its dims, step or inputs differ from those of `model`; make them the same")
+        if model.type == "constant_acceleration":
+            # What the acceleration gains in a sojourn. A diffuse one would throw away what `initial` says.
+            known, n = 2 * first.dims, len(mode.states)
+            sd = np.where(np.arange(n) < known, 1.0, math.sqrt(mode.struct.q * kind.sojourn))
+            mode.ignorance = np.concatenate([[known], np.zeros(n), np.diag(sd).ravel()])
         if model.type == "expression" and not set(mode.states) <= set(motion.states):
             raise Problem(
                 f"{at}.states: `initial` cannot start a state that `model` lacks; put this model first"

@@ -59,6 +59,13 @@ def check_readable(H: Array, geographic: bool, readable: int, field: str) -> Non
         raise Problem(f"{field}: it reads a state that not every model has; read only the first {readable}")
 
 
+def check_noisy(root: Array, field: str) -> None:
+    if not np.diag(root).all():
+        raise Problem(
+            f"{field}: no particle can match an exact reading; give a positive definite R, or use ukf"
+        )
+
+
 def origin(given: list[float], dims: int, field: str) -> Array:
     """A position and a velocity, which is zero unless it is given too."""
     whole = values.vector(given, 2 * dims if len(given) == 2 * dims else dims, field)
