@@ -147,6 +147,17 @@ def test_late_readings_and_retries_leave_what_time_order_gives(http, track_id, c
 
 
 @every_filter
+def test_lateness_at_every_depth_of_the_window_amid_outliers_and_a_jump(http, track_id, name):
+    config, measurements = plane(name, gate=0.999), api.line(range(110))
+    for item in [measurements[20], measurements[41], measurements[42], *measurements[70:]]:
+        item["z"][0] += 900
+    api.run(http, track_id, config, measurements)
+    late = api.run(http, f"{track_id}-late", config, shuffled(measurements, seed=1, reach=32))
+    assert "rejected" not in api.statuses(late)
+    assert beliefs(http, f"{track_id}-late") == beliefs(http, track_id)
+
+
+@every_filter
 def test_a_batch_equals_its_items_one_by_one_and_the_window_ends(http, track_id, name):
     config, single = plane(name, window=4), f"{track_id}-single"
     measurements = api.line([1, 2, 3, 4, 5, 6, 7, 8, 4.5, 3.5, 9])
@@ -227,6 +238,21 @@ def test_across_the_antimeridian_a_track_is_as_on_a_plane(http, track_id, name):
         assert_close(local(results[-1][field]), gaussian(expected[-1][field]), tolerance, field)
     smoothed = map(gaussian, api.history(http, f"{track_id}-flat", kind="smoothed"))
     variants.assert_all_close(map(local, api.history(http, track_id, kind="smoothed")), smoothed, tolerance)
+
+
+@every_filter_but_nominal
+def test_on_the_globe_a_track_starts_without_a_prior_and_is_reacquired(http, track_id, name):
+    times = np.arange(24)
+    north, east = 20.0 * times - 200 + 9000 * (times >= 14), np.full(24, 15.0)
+    places = np.column_stack(pymap3d.enu2geodetic(east, north, 0, 90, 0, 0)[:2])
+    config = plane(name, prior=False, frame="wgs84", gate=0.9999)
+    results = api.run(http, track_id, config, variants.measurements_of(times, places))
+    assert api.statuses(results) == ["accepted"] * 14 + ["outlier"] * 3 + ["accepted"] * 7
+    smoothed = api.history(http, track_id, kind="smoothed")
+    for step in [*range(14), *range(17, 24)]:
+        mean = smoothed[step]["mean"]
+        assert np.hypot(*pymap3d.geodetic2enu(*mean[:2], 0, *places[step], 0)[:2]) < 1, step
+        assert np.hypot(*mean[2:4]) == pytest.approx(20, abs=1)
 
 
 @pytest.mark.parametrize("env", [{}, {"KALMAND_CHECKPOINT_EVERY": "50"}], ids=["log_alone", "checkpoints"])

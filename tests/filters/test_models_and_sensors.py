@@ -98,6 +98,23 @@ def test_noise_that_enters_during_a_long_gap_decays_with_the_state(http, track_i
     )
 
 
+@pytest.mark.parametrize(
+    ("dxdt", "start", "gap", "end"),
+    [
+        ("-1000*(x - cos(t))", 0, 5, (1e6 * np.cos(5) + 1e3 * np.sin(5)) / (1e6 + 1)),
+        ("sin(2*pi*t)**2", 0, 90, 45),
+        ("exp(-(t - 37)**2)", 0, 100, np.sqrt(np.pi)),
+        ("sign(3.3 - t)", 0, 5, 1.6),
+        ("x*(1 - x)", 1e-12, 28, 1 / (1 + (1e12 - 1) * np.exp(-28))),
+        ("-x/1e6", 1, 3e6, np.exp(-3)),
+    ],
+    ids=["stiff", "periodic", "pulse", "switch", "tiny_start", "a_month"],
+)
+@pytest.mark.parametrize("name", ["ekf", "cubature"])
+def test_awkward_equations_reach_their_closed_forms(http, track_id, name, dxdt, start, gap, end):
+    assert coast(http, track_id, ode([dxdt], [start], name), gap)["mean"] == pytest.approx([end], rel=1e-5)
+
+
 def test_time_and_inputs_drive_a_differential_equation(http, track_id):
     config = ode(["push + cos(t)"], [0], inputs=["push"], u=[2])
     results = api.run(http, track_id, config, [{"t": 3, "z": None, "u": [-1]}, {"t": 10, "z": None}])
