@@ -77,8 +77,10 @@ def integrate(
     done, h = 0.0, dt
     note_peaks(y, peaks)
     for _ in range(steps):
-        last = h >= dt - done
-        h = min(h, dt - done)
+        # A long step could pass over a pulse in time without seeing it.
+        h = h if model.program.timeless else min(h, dt / 16)
+        last = h >= (dt - done) * (1.0 - 1e-12)
+        h = dt - done if last else h
         for stage in range(1, 7):
             copy(y, trial)
             for k in range(stage):
@@ -90,7 +92,7 @@ def integrate(
         for k in range(7):
             add(h * _ERROR[k], block(slopes, k * rows, 0, rows, cols), error)
         ratio = excess(error, trial, peaks) / tolerance
-        if ratio * tolerance < 0.1:
+        if ratio * tolerance < 1e-4:
             # Even a rough step shows how large things will get, which spares care while they are small.
             note_peaks(trial, peaks)
         # An element that grows from zero as a high power of time has the same relative error at any step.
