@@ -105,9 +105,13 @@ def test_estimates_are_in_the_state_of_the_first_model(http, track_id, first, si
         assert_allclose(estimate["mean"], [3 * t - 1, 10.5 - t, 3, -1, 0, 0][:size], atol=2.5)
 
 
-def test_a_reading_that_no_mode_explains_leaves_probabilities(http, track_id):
+@pytest.mark.parametrize("gated", [True, False], ids=["gated", "ungated"])
+def test_a_reading_that_no_mode_explains_is_survived(http, track_id, gated):
+    """A turn needs the gate, since a wild reading can alias its rate to a whole turn a step."""
+    config = plane("imm", gate=0.9999) if gated else plane("imm", filter={"type": "imm", "models": [THRUST]})
     measurements = api.line(range(50))
     measurements[10]["z"][0] += 3000
-    results = api.run(http, track_id, plane("imm"), measurements)
+    results = api.run(http, track_id, config, measurements)
+    assert results[10]["status"] == ("outlier" if gated else "accepted")
     assert_allclose([sum(result["mode_probabilities"]) for result in results], 1)
     assert_allclose(results[-1]["filtered"]["mean"], [146, -38.5, 3, -1], atol=3)
