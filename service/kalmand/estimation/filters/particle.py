@@ -111,7 +111,7 @@ def move(spec: Spec, belief: Matrix, u: Matrix, t: float, dt: float, work: Matri
             if weight != 0.0:
                 add(weight, row(offsets, j), row(moved, i))
     if model.curved:
-        fault = fault or model.carry(model, moved, u, t, dt, 1e-6)
+        fault = fault or model.carry(model, moved, u, t, dt, 1e-7)
     for i in range(n):
         fill(-mean[i] if model.curved else 0.0, row(offsets, i))
     add(1.0, moved, offsets)
