@@ -49,7 +49,7 @@ def test_the_particle_filter_beats_the_ekf_on_the_growth_model(url, track_id):
     assert scores["ekf"].filtered.rmse > 3 * scores["particle"].filtered.rmse
 
 
-@pytest.mark.parametrize(("name", "filter"), [("pendulum", "ekf"), ("bearings-only", "wide_particle")])
+@pytest.mark.parametrize(("name", "filter"), [("pendulum", "ekf"), ("bearings-only", "particle")])
 def test_nonlinear_scenarios_are_tracked_with_honest_covariances(url, track_id, name, filter):
     score = compare(url, name, [filter], tracks=40, steps=100, jitter=0.5, prefix=track_id)[filter]
     assert score.statuses == {"accepted": 4000}

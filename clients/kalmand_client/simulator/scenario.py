@@ -18,7 +18,6 @@ FILTERS: dict[str, dict[str, Any]] = {
     "cubature": {"type": "ukf", "points": "cubature"},
     "gauss_hermite": {"type": "ukf", "points": "gauss_hermite"},
     "particle": {"type": "particle"},
-    "wide_particle": {"type": "particle", "bandwidth": 0.6},
 }
 
 

@@ -23,7 +23,7 @@ class BearingsOnly(Scenario):
     rate = 0.2
     hidden = 1
     positions = 2
-    compared = ("ekf", "iterated_ekf", "ukf", "particle", "wide_particle")
+    compared = ("ekf", "iterated_ekf", "ukf", "particle")
     q = 0.001
 
     def config(self) -> dict[str, Any]:
