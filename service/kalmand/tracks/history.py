@@ -1,6 +1,7 @@
 """A track's past: its entries from the store and from memory, and the estimates that follow from them."""
 
 import asyncio
+import functools
 import math
 from collections.abc import AsyncIterator, Callable
 from typing import NamedTuple, Self, TypeVar
@@ -28,11 +29,18 @@ class Page(NamedTuple):
     """The time of the step that follows."""
 
 
+@functools.lru_cache(maxsize=8)
+def _waypoints(identity: object, version: int) -> dict[int, tuple[Array, Array]]:
+    """Some steps' first entries with their hindsight, by time, so that each page need not start from the end."""
+    return {}
+
+
 class History:
     """A track as it was at one moment. Readings that arrive afterwards do not change it."""
 
     def __init__(self, track: Track, store: Store) -> None:
         self._store, self._key, self._stored = store, track.key, track.stored
+        self._identity, self._version = (store, track.key), track.sequence
         self.design, self._width = track.design, track.buffer.width
         pending = [np.frombuffer(data, "<f8").reshape(-1, width) for width, data in track.pending]
         self._recent = [*pending, track.buffer.entries.copy()]
@@ -88,12 +96,18 @@ class History:
         """Smooth back to the first entry from a time on. Returns that entry, if any, and its hindsight."""
         spec = self.design.spec
         hindsight, first = np.full(spec.gaussian_size, smoothing.NOTHING), np.empty((0, self._width))
-        async for block in self.blocks(start, LATEST, backward=True):
+        waypoints, end = _waypoints(self._identity, self._version), LATEST
+        if later := [t for t in waypoints if t >= start]:
+            first, hindsight = (array.copy() for array in waypoints[min(later)])
+            end = min(later) - 1
+        async for block in self.blocks(start, end, backward=True):
+            if len(first) and block[-1, 0] < first[0, 0]:
+                waypoints[int(first[0, 0])] = first, hindsight.copy()
             rows = np.concatenate([block, first])
             await self._compute(
                 len(rows), batch.review, spec.address, rows, True, hindsight, np.empty((0, 0))
             )
-            first = block[:1]
+            first = block[:1].copy()
         return first, hindsight
 
     async def _compute(self, rows: int, kernel: Callable[..., T], *arguments: object) -> T:
