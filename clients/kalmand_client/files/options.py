@@ -1,0 +1,62 @@
+"""What a user can say about a file, and the error that asks for it."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+FORMATS = ("csv", "tsv", "xlsx", "json", "jsonl", "gpx", "nmea")
+SECONDS_PER_UNIT = {"s": 1.0, "ms": 1e-3, "us": 1e-6, "ns": 1e-9, "min": 60.0, "h": 3600.0, "d": 86400.0}
+DATE_ORDERS = ("dmy", "mdy", "ymd")
+MAX_BYTES = 2**30
+
+
+class FileError(Exception):
+    """A file cannot be read. The message names the cause and, where there is one, the option that cures it."""
+
+
+@dataclass(frozen=True)
+class ReadOptions:
+    """Overrides for what `read` finds by itself, each named after its command-line option."""
+
+    input_format: str | None = None
+    """One of `FORMATS`."""
+    encoding: str | None = None
+    delimiter: str | None = None
+    """One character, or `tab` or `space`."""
+    decimal: str | None = None
+    """`.` or `,`."""
+    sheet: str | None = None
+    """A sheet's name, or its number from 1."""
+    time: str | None = None
+    """A column; `date,time` for two; `none` to number the rows."""
+    time_unit: str | None = None
+    """The unit of a numeric time: a key of `SECONDS_PER_UNIT`."""
+    date_order: str | None = None
+    """One of `DATE_ORDERS`."""
+    timezone: str | None = None
+    """The zone of times that state none, as `Europe/Oslo` or `+02:00`. UTC by default."""
+    track: str | None = None
+    """The column that names the object; `none` for one track."""
+    lat: str | None = None
+    lon: str | None = None
+    values: Sequence[str] | None = None
+    accuracy: str | None = None
+    """The column of each reading's standard deviation; `none` to use none."""
+    sensor: str | None = None
+    """The column that names each reading's sensor."""
+    max_bytes: int | None = None
+    """The most to read, after decompression. `MAX_BYTES` by default."""
+
+    def check(self) -> None:
+        """Raise `FileError` for a value that no file could make sense of."""
+        for option, value, allowed in (
+            ("--input-format", self.input_format, FORMATS),
+            ("--decimal", self.decimal, (".", ",")),
+            ("--time-unit", self.time_unit, tuple(SECONDS_PER_UNIT)),
+            ("--date-order", self.date_order, DATE_ORDERS),
+        ):
+            if value is not None and value not in allowed:
+                raise FileError(f"{option} is {value!r}; use one of {', '.join(map(repr, allowed))}.")
+        if self.max_bytes is not None and self.max_bytes < 1:
+            raise FileError("--max-bytes must be at least 1.")
+        if self.values and (self.lat or self.lon):
+            raise FileError("Give either --values, or --lat and --lon.")
