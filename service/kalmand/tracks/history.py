@@ -31,7 +31,7 @@ class Page(NamedTuple):
 
 @functools.lru_cache(maxsize=8)
 def _waypoints(identity: object, version: int) -> dict[int, tuple[Array, Array]]:
-    """Some steps' first entries with their hindsight, by time, so that each page need not start from the end."""
+    """Some steps' first entries with their hindsight, by time, so that a page need not start from the end."""
     return {}
 
 
