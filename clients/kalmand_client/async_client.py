@@ -147,15 +147,28 @@ class AsyncClient:
         end: Time | None = None,
     ) -> History:
         """The estimates at all steps from `start` to `end`, as arrays."""
-        query = {"kind": kind, "from": start, "to": end, "limit": HISTORY_PAGE}
         pages = [
-            [np.array([step[name] for step in page], dtype=np.float64) for name in ("t", "mean", "cov")]
-            async for page in self._transport.pages(_path("tracks", track) + "/history", query)
-            if page
+            (it.t, it.mean, it.cov) async for it in self.history_pages(track, kind, start=start, end=end)
         ]
         if not pages:
             return History(np.empty(0), np.empty((0, 0)), np.empty((0, 0, 0)))
         return History(*(np.concatenate(parts) for parts in zip(*pages, strict=True)))
+
+    async def history_pages(
+        self,
+        track: str | int,
+        kind: Literal["filtered", "smoothed"] = "filtered",
+        *,
+        start: Time | None = None,
+        end: Time | None = None,
+    ) -> AsyncGenerator[History, None]:
+        """The same as `history` a page at a time, for a track too long to hold at once."""
+        query = {"kind": kind, "from": start, "to": end, "limit": HISTORY_PAGE}
+        async for page in self._transport.pages(_path("tracks", track) + "/history", query):
+            if page:
+                yield History(
+                    *(np.array([step[name] for step in page], float) for name in ("t", "mean", "cov"))
+                )
 
     async def particles(
         self, track: str | int, *, limit: int | None = None, quantiles: Iterable[float] = ()

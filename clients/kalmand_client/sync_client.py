@@ -3,11 +3,12 @@
 import functools
 import weakref
 from collections.abc import Callable, Coroutine, Generator, Iterable, Iterator
-from typing import Any, Concatenate, ParamSpec, Self, TypeVar
+from typing import Any, Concatenate, Literal, ParamSpec, Self, TypeVar
 
 from kalmand_client._bridge import Bridge, from_thread
+from kalmand_client._encoding import Time
 from kalmand_client.async_client import DEFAULT_URL, AsyncClient, Batch, Reply
-from kalmand_client.replies import Event, Result
+from kalmand_client.replies import Event, History, Result
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -79,6 +80,17 @@ class Client:
         yield from self._bridge.iterate(
             self._client.stream(source, profile=profile, reply=reply, in_flight=in_flight)
         )
+
+    def history_pages(
+        self,
+        track: str | int,
+        kind: Literal["filtered", "smoothed"] = "filtered",
+        *,
+        start: Time | None = None,
+        end: Time | None = None,
+    ) -> Generator[History, None, None]:
+        """The same as `history` a page at a time, for a track too long to hold at once."""
+        yield from self._bridge.iterate(self._client.history_pages(track, kind, start=start, end=end))
 
     def subscribe(
         self, *tracks: str | int, prefix: str | None = None, max_rate: float | None = None

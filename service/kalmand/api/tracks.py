@@ -1,12 +1,15 @@
 """Tracks, their past, and profiles."""
 
 from typing import Annotated, Literal
+from urllib.parse import urlencode
 
 from fastapi import APIRouter, Query, Request, Response
+from fastapi.responses import StreamingResponse
 from pydantic import Field
 
 from kalmand.api import schemas
 from kalmand.api.requests import body_of, json, service_of, time_of
+from kalmand.export import WRITERS
 from kalmand.tracks.config import Config
 from kalmand.tracks.history import EARLIEST, LATEST
 
@@ -14,6 +17,13 @@ router = APIRouter(prefix="/v1", responses=schemas.PROBLEMS)
 
 _CONFIG = schemas.body(schemas.reference(Config))
 _TIME = "Seconds, or an RFC 3339 string."
+_FILES = {
+    "content": {
+        "text/csv": {"schema": {"type": "string"}},
+        "application/geo+json": {"schema": {"type": "object"}},
+    },
+    "headers": {"Link": {"description": "The next page of CSV or GeoJSON.", "schema": {"type": "string"}}},
+}
 Cursor = Annotated[str | None, Query(description="The `next` of the page before.")]
 
 
@@ -62,7 +72,12 @@ async def get_state(
     return json(await (await service_of(request)).state(id, None if at is None else time_of(at, "at")))
 
 
-@router.get("/tracks/{id}/history", tags=["estimates"], response_model=schemas.Page[schemas.Gaussian])
+@router.get(
+    "/tracks/{id}/history",
+    tags=["estimates"],
+    response_model=schemas.Page[schemas.Gaussian],
+    responses={200: _FILES},
+)
 async def get_history(
     request: Request,
     id: str,
@@ -71,14 +86,23 @@ async def get_history(
     end: Annotated[str | None, Query(alias="to", description=_TIME)] = None,
     limit: Annotated[int, Query(ge=1, le=100_000)] = 1000,
     cursor: Cursor = None,
-    format: Literal["json"] = "json",
+    format: Literal["json", "csv", "geojson"] = "json",
 ) -> Response:
     """One Gaussian a step, oldest first. Both ends of the span are included."""
     span = (
         EARLIEST if start is None else time_of(start, "from"),
         LATEST if end is None else time_of(end, "to"),
     )
-    return json(await (await service_of(request)).history(id, kind == "smoothed", span, limit, cursor))
+    service, smooth = await service_of(request), kind == "smoothed"
+    if format == "json":
+        return json(await service.history(id, smooth, span, limit, cursor))
+    pieces, following = await service.history_file(id, smooth, span, limit, cursor, format)
+    headers = {}
+    if following is not None:
+        # A relative reference stays right behind a proxy.
+        query = urlencode({**request.query_params, "cursor": following})
+        headers["Link"] = f'<history?{query}>; rel="next"'
+    return StreamingResponse(pieces, headers=headers, media_type=WRITERS[format].media_type)
 
 
 @router.get("/tracks/{id}/particles", tags=["estimates"], response_model=schemas.Cloud)

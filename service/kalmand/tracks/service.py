@@ -13,12 +13,13 @@ from typing import Any
 
 import orjson
 
+from kalmand import export
 from kalmand.estimation.native import Array
 from kalmand.storage.base import Store
 from kalmand.tracks import clouds, history, measurements, templates, values, warmup
 from kalmand.tracks.commit import Batch, Commit
 from kalmand.tracks.config import Config, parse
-from kalmand.tracks.design import design_of
+from kalmand.tracks.design import Design, design_of
 from kalmand.tracks.engine import Engine
 from kalmand.tracks.limits import Limits
 from kalmand.tracks.problems import Problem, quote, unknown_track
@@ -158,6 +159,25 @@ class Service:
     async def history(
         self, track_id: str, smooth: bool, span: tuple[int, int], limit: int, cursor: str | None
     ) -> bytes:
+        design, reports, following = await self._page(track_id, smooth, span, limit, cursor)
+        return listing(await _render(design.templates.gaussian + templates.END, reports), following)
+
+    async def history_file(
+        self, track_id: str, smooth: bool, span: tuple[int, int], limit: int, cursor: str | None, format: str
+    ) -> tuple[AsyncIterator[bytes], str | None]:
+        """A page of history as the pieces of a file, and the next page's cursor."""
+        kind = export.WRITERS[format]
+        geographic = self._registry.track(track_id).design.config.frame == "wgs84"
+        if kind.needs_geography and not geographic:
+            cause = f"{format} needs latitude and longitude, but the frame of {quote(track_id)} is not wgs84"
+            raise Problem(f"format: {cause}; ask for csv or json")
+        design, reports, following = await self._page(track_id, smooth, span, limit, cursor)
+        steps = await asyncio.to_thread(_steps, track_id, design.states, reports)
+        return _pieces(kind(export.Layout(design.states, geographic)), steps), following
+
+    async def _page(
+        self, track_id: str, smooth: bool, span: tuple[int, int], limit: int, cursor: str | None
+    ) -> tuple[Design, Array, str | None]:
         past = await history.History.of(self._registry.track(track_id), self._store)
         try:
             start = span[0] if cursor is None else max(span[0], min(int(cursor), history.LATEST))
@@ -165,8 +185,7 @@ class Service:
             raise _bad_cursor() from None
         page = await past.page(start, span[1], limit)
         reports = await past.estimates(page.entries, smooth)
-        items = await _render(past.design.templates.gaussian + templates.END, reports)
-        return listing(items, None if page.next is None else str(page.next))
+        return past.design, reports, None if page.next is None else str(page.next)
 
     async def particles(self, track_id: str, limit: int, quantiles: list[float]) -> bytes:
         track = self._registry.track(track_id)
@@ -217,6 +236,22 @@ async def _render(template: bytes, reports: Array) -> list[bytes]:
         items += templates.render([template] * len(chosen), chosen.ravel())
         await asyncio.sleep(0)
     return items
+
+
+def _steps(track_id: str, states: list[str], reports: Array) -> export.Steps:
+    """A report is the time, the mean, and the covariance's lower triangle row by row."""
+    n = len(states)
+    diagonal = [1 + n + i * (i + 3) // 2 for i in range(n)]
+    estimates = export.Estimates.from_variances(reports[:, 1 : 1 + n], reports[:, diagonal])
+    return export.Steps(track_id, states, reports[:, 0], estimates)
+
+
+async def _pieces(writer: export.Writer, steps: export.Steps) -> AsyncIterator[bytes]:
+    yield writer.head()
+    for piece in writer.track(steps):
+        yield piece
+        await asyncio.sleep(0)
+    yield writer.tail()
 
 
 def _config(body: bytes) -> Config:

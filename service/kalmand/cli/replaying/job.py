@@ -1,0 +1,23 @@
+"""What the user asked for."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+
+class ReplayError(Exception):
+    """The message names the cause and the cure."""
+
+
+@dataclass(frozen=True)
+class Job:
+    title: str
+    profile: str | None
+    config: dict[str, Any] | None
+    format: str
+    output: Path | None
+    plot: Path | None
+    url: str | None
+    speed: float | None
+    prefix: str
+    replace: bool

@@ -1,0 +1,33 @@
+"""CSV as in RFC 4180, in UTF-8 and with a line feed after each row."""
+
+import re
+from collections.abc import Iterator
+
+from kalmand.export.steps import Steps, Writer, rows_of
+
+_FORMULA = re.compile(r"\s*[=+\-@＝＋－＠]|[\t\r\n]")
+# Spreadsheets split at semicolons or tabs in some locales, which could start a formula mid-cell.
+_SPECIAL = re.compile(r'[",;\t\r\n]')
+
+
+def cell(text: str) -> bytes:
+    """Text that a spreadsheet would run as a formula gets an apostrophe first, as OWASP advises."""
+    if _FORMULA.match(text):
+        text = "'" + text
+    if _SPECIAL.search(text):
+        text = '"' + text.replace('"', '""') + '"'
+    return text.encode()
+
+
+class CsvWriter(Writer):
+    media_type = "text/csv; charset=utf-8"
+
+    def head(self) -> bytes:
+        return b",".join(map(cell, self.layout.names())) + b"\n"
+
+    def track(self, steps: Steps) -> Iterator[bytes]:
+        track = cell(steps.track)
+        for part in steps.slices():
+            labels = zip(*(map(str, column) for column in self.layout.labels(part)), strict=True)
+            rows = zip(labels, rows_of(self.layout.numbers(part)), strict=True)
+            yield b"".join(b"%b,%b,%b\n" % (track, ",".join(text).encode(), row) for text, row in rows)
