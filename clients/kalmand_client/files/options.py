@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 FORMATS = ("csv", "tsv", "xlsx", "json", "jsonl", "gpx", "nmea")
-SECONDS_PER_UNIT = {"s": 1.0, "ms": 1e-3, "us": 1e-6, "ns": 1e-9, "min": 60.0, "h": 3600.0, "d": 86400.0}
+TIME_UNITS = ("s", "ms", "us", "ns", "min", "h", "d", "excel")
 DATE_ORDERS = ("dmy", "mdy", "ymd")
 MAX_BYTES = 2**30
 
@@ -29,7 +29,7 @@ class ReadOptions:
     time: str | None = None
     """A column; `date,time` for two; `none` to number the rows."""
     time_unit: str | None = None
-    """The unit of a numeric time: a key of `SECONDS_PER_UNIT`."""
+    """The unit of a numeric time: one of `TIME_UNITS`."""
     date_order: str | None = None
     """One of `DATE_ORDERS`."""
     timezone: str | None = None
@@ -51,7 +51,7 @@ class ReadOptions:
         for option, value, allowed in (
             ("--input-format", self.input_format, FORMATS),
             ("--decimal", self.decimal, (".", ",")),
-            ("--time-unit", self.time_unit, tuple(SECONDS_PER_UNIT)),
+            ("--time-unit", self.time_unit, TIME_UNITS),
             ("--date-order", self.date_order, DATE_ORDERS),
         ):
             if value is not None and value not in allowed:

@@ -1,43 +1,75 @@
-"""From a file to a recording."""
+"""From a file to a recording: finds the format, and hands over to its reader."""
 
-import csv
-from datetime import UTC, datetime
+import re
+from contextlib import ExitStack
+from functools import partial
 from pathlib import Path
-from typing import BinaryIO
+from typing import IO, BinaryIO
 
-import numpy as np
-
+from kalmand_client.files.columns import worth_keeping
+from kalmand_client.files.dates import zone_named
+from kalmand_client.files.delimited import read_delimited
+from kalmand_client.files.gpx import read_gpx
+from kalmand_client.files.json_records import document_records, is_json_lines, line_records
+from kalmand_client.files.json_tables import read_records
 from kalmand_client.files.options import FileError, ReadOptions
 from kalmand_client.files.recording import Recording
+from kalmand_client.files.report import Report
+from kalmand_client.files.source import marked_encoding, open_bytes, open_text
+from kalmand_client.files.tabular import from_table
 
 
 def read(source: Path | BinaryIO, options: ReadOptions | None = None) -> Recording:
-    """Read a clean CSV file whose first column is the time."""
-    data = source.read_bytes() if isinstance(source, Path) else source.read()
-    header, *rows = csv.reader(data.decode().splitlines())
-    names = [name.lower() for name in header]
-    position = [i for key in ("lat", "lon") for i, name in enumerate(names) if name.startswith(key)]
-    owner = next((i for i, name in enumerate(names) if name in ("mmsi", "track", "vehicle_id")), None)
-    dated = ":" in rows[0][0]
+    """Read a file or a binary stream. The format is found from the content, never from the name."""
+    options = options or ReadOptions()
+    options.check()
+    if options.timezone is not None:
+        zone_named(options.timezone)
     try:
-        t = np.array(
-            [
-                datetime.fromisoformat(r[0]).replace(tzinfo=UTC).timestamp() if dated else float(r[0])
-                for r in rows
-            ]
+        with ExitStack() as stack:
+            return _read(open_bytes(source, options, stack), options, stack)
+    except OSError as error:
+        name = source if isinstance(source, Path) else "the input"
+        raise FileError(f"Cannot read {name}: {error.strerror or error}.") from error
+    except UnicodeError as error:
+        raise FileError(f"The text cannot be decoded ({error}). Give --encoding, such as cp1252.") from error
+
+
+def _read(stream: IO[bytes], options: ReadOptions, stack: ExitStack) -> Recording:
+    report, wanted = Report(), partial(worth_keeping, options=options)
+    kind = options.input_format or _sniff(stream)
+    if kind == "xlsx":
+        from kalmand_client.files.workbook import read_workbook
+
+        return from_table(read_workbook(stream, options, wanted, report), options, report)
+    text = stack.enter_context(open_text(stream, options, report, noisy=kind == "nmea"))
+    if kind in ("json", "jsonl"):
+        by_line = kind == "jsonl" or is_json_lines(text)
+        report.say(f"Format: JSON{' Lines' * by_line}.")
+        return read_records(
+            (line_records if by_line else document_records)(text, report), options, wanted, report
         )
-        z = np.array([[float(row[i] or "nan") for i in position or [-1]] for row in rows])
-    except ValueError as error:
-        raise FileError(str(error)) from error
-    ids, track = np.unique(["track" if owner is None else row[owner] for row in rows], return_inverse=True)
-    order = np.argsort(t, kind="stable")
-    return Recording(
-        ids.tolist(),
-        track[order],
-        t[order],
-        z[order],
-        order + 2,
-        ["lat", "lon"] if position else names[-1:],
-        geographic=bool(position),
-        absolute_time=dated,
-    )
+    if kind == "nmea":
+        from kalmand_client.files.nmea import read_nmea
+
+        table = read_nmea(text, report)
+    elif kind == "gpx":
+        table = read_gpx(text, report)
+    else:
+        table = read_delimited(text, options, wanted, report)
+    return from_table(table, options, report)
+
+
+def _sniff(stream: IO[bytes]) -> str:
+    head = stream.read(2**16)
+    if head.startswith(b"PK\x03\x04"):
+        return "xlsx"
+    if head.startswith(b"\xd0\xcf\x11\xe0"):
+        raise FileError("The input is an old (.xls) or encrypted workbook. Save it as plain xlsx or as CSV.")
+    marked = marked_encoding(stream) or ""
+    text = head.decode(marked if marked.startswith("utf-") else "utf-8", "replace").lstrip("\ufeff \t\r\n")
+    if re.match(r"<([?!]|[\w:]+[\s>])", text) and not re.match(r"<\w+>[,;\t]", text):
+        return "gpx"
+    if re.match(r'\{\s*["}]|\[\s*([-\d"{\[\]]|null|$)', text):
+        return "json"
+    return "nmea" if re.search(r"\$[A-Z]{2}(RMC|GGA|GLL|GSV|GSA|VTG),", text) else "csv"
