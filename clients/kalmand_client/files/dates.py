@@ -176,7 +176,7 @@ def zone_named(name: str) -> tzinfo:
 
 
 def localise(t: Floats, unzoned: NDArray[np.bool_], options: ReadOptions, report: Report) -> Floats:
-    """Turn the `unzoned` readings of a wall clock into Unix times, NaN where a change of clocks hides which."""
+    """Turn `unzoned` wall-clock times into Unix times, NaN where a change of clocks leaves one unclear."""
     if not unzoned.any():
         return t
     if options.timezone is None:

@@ -20,8 +20,10 @@ def read_delimited(text: TextIO, options: ReadOptions, wanted: Wanted, report: R
     head = [line[:20_000] for line in islice(filter(str.strip, lines(text)), HEAD)]
     delimiter = _delimiter(head, options)
     report.say(f"Format: text, {_DELIMITERS.get(delimiter, repr(delimiter))}-separated.")
-    # Unquoted decimal commas also make rows longer than their header, but never put a date second.
-    row_names = delimiter != "," or any(re.match(r'"|[^,]*,"?\d+[-/:]\d', line) for line in head[-1:])
+    # Unquoted decimal commas also make rows longer than their header. R quotes its row names, or counts.
+    mark = re.escape(delimiter)
+    row_name = re.compile(rf'"\w+"{mark}|\d+{mark}"?\d+[-/:]\d')
+    row_names = 2 * sum(bool(row_name.match(line)) for line in head) >= len(head)
     table = from_rows(_rows(lines(text), delimiter), wanted, report, row_names=row_names)
     table.delimiter = delimiter
     return table

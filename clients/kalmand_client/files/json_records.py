@@ -17,7 +17,8 @@ Record = tuple[int, Any]
 
 MAX_DEPTH = 32
 MAX_VALUE = 32 * BLOCK
-_SPACE = re.compile(r"\s*")
+COMMENT = re.compile(r"(?://|#|```).*\n|/\*.*\*/")
+_SPACE = re.compile(rf"(?:\s+|{COMMENT.pattern})*+")
 
 
 def too_deep(line: int) -> FileError:
@@ -39,7 +40,8 @@ def _load(text: str, line: int) -> Any:
 def is_json_lines(text: TextIO) -> bool:
     """Whether whole values stand on lines of their own, even if the first is damaged."""
     text.seek(0)
-    head = [line.rstrip() for line in islice(filter(str.strip, text.read(BLOCK).split("\n")), 3)]
+    filled = (line.rstrip() for line in text.read(BLOCK).split("\n") if line.strip())
+    head = list(islice((line for line in filled if not COMMENT.match(line + "\n")), 3))
     if len(head) < 2 or (head[0].startswith("[") and not (head[0].endswith("]") and head[1][0] == "[")):
         return False
     whole = [line[0] + line[-1] in ("{}", "[]") for line in (head[0].lstrip(), *head[1:])]
@@ -48,7 +50,7 @@ def is_json_lines(text: TextIO) -> bool:
 
 def line_records(text: TextIO, report: Report) -> Iterator[Record]:
     for number, line in enumerate(lines(text), 1):
-        if line.strip():
+        if line.strip() and not COMMENT.match(line + "\n"):
             try:
                 yield number, _load(line, number)
             except ValueError:

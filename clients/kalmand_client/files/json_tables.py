@@ -10,6 +10,7 @@ import numpy as np
 import orjson
 
 from kalmand_client.files.json_records import MAX_DEPTH, Record, too_deep
+from kalmand_client.files.numbers import number
 from kalmand_client.files.options import FileError, ReadOptions
 from kalmand_client.files.recording import Recording
 from kalmand_client.files.report import Report
@@ -111,6 +112,15 @@ def _table(records: Iterator[Record]) -> Table:
     return Table([c.name for c in columns.values()], list(columns.values()), np.asarray(lines, np.int64))
 
 
+def _unquoted(value: Any) -> Any:
+    """Numbers written as text become numbers."""
+    if isinstance(value, list):
+        return [_unquoted(item) for item in value]
+    if isinstance(value, str) and not math.isinf(parsed := number(value, ".")) and "," not in value:
+        return parsed
+    return value
+
+
 def _is_component(value: Any) -> bool:
     return value is None or (type(value) in (int, float) and not abs(value) > 1e308)
 
@@ -123,6 +133,8 @@ def _measurements(records: Iterator[Record], options: ReadOptions, report: Repor
     def checked() -> Iterator[Row]:
         for line, record in records:
             _check_depth(record, line)
+            for name in record.keys() & ("z", "R"):
+                record[name] = _unquoted(record[name])
             z = _as_list(record.get("z", ""))
             if not all(map(_is_component, z)) or len(z) > _MAX_COMPONENTS:
                 report.refuse(line, "z is not a number, null or a short list of those")
@@ -148,7 +160,7 @@ def _measurements(records: Iterator[Record], options: ReadOptions, report: Repor
     if (options.track or "").lower() == "none":
         labels, code = [""], np.zeros_like(code)
     labels, track = used_labels([label or DEFAULT_TRACK for label in labels], code[order])
-    width = max(1, max(sizes))
+    width = max(sizes) or 1
     z = np.full((len(sizes), width), np.nan)
     z[np.arange(width) < np.asarray(sizes)[:, None]] = components
     return Recording(

@@ -67,9 +67,9 @@ class Role:
 
 TIME = Role(
     _words(
-        "timestamp datetime basedatetime time t ts utc epoch unixtime unix gpstime utctime timeutc date utcdate "
-        "dateutc zeitstempel zeit uhrzeit datum fecha hora heure tid tijd dato elapsed seconds secs sec millis "
-        "micros ms minutes hours days year yr jahr day week month hour"
+        "timestamp datetime basedatetime time t ts utc epoch unixtime unix gpstime utctime timeutc date "
+        "utcdate dateutc zeitstempel zeit uhrzeit datum fecha hora heure tid tijd dato elapsed seconds "
+        "secs sec millis micros ms minutes hours days year yr jahr day week month hour"
     ),
     _words("timestamp datetime time date utc epoch t elapsed"),
 )
@@ -91,9 +91,9 @@ AXES = [
 ]
 OBJECT = Role(
     _words(
-        "mmsi trackid vehicleid vehicle vesselid vessel deviceid device icao24 icao individuallocalidentifier "
-        "taglocalidentifier objectid object shipid ship animalid animal assetid asset targetid unitid busid "
-        "stationid station vesselname devicename callsign imei userid"
+        "mmsi trackid vehicleid vehicle vesselid vessel deviceid device icao24 icao "
+        "individuallocalidentifier taglocalidentifier objectid object shipid ship animalid animal assetid "
+        "asset targetid unitid busid stationid station vesselname devicename callsign imei userid"
     )
 )
 # These name an object only where their values repeat.
@@ -102,8 +102,9 @@ MAYBE_OBJECT = Role(
 )
 ACCURACY = Role(
     _words(
-        "horizontalaccuracy accuracy hacc haccuracy horizacc gpsaccuracy positionaccuracy locationaccuracy eph "
-        "eobshorizontalaccuracyestimate locationerrornumerical sigma std stddev stdev sd uncertainty variance"
+        "horizontalaccuracy accuracy hacc haccuracy horizacc gpsaccuracy positionaccuracy "
+        "locationaccuracy eph eobshorizontalaccuracyestimate locationerrornumerical sigma std stddev "
+        "stdev sd uncertainty variance"
     )
 )
 

@@ -15,7 +15,9 @@ BAD = math.inf
 """Stands for a cell that is not a number. NaN stands for an empty one."""
 
 _TIDY = str.maketrans({"−": "-", "–": "-", "\xa0": " ", "\u202f": " ", "\u2009": " ", "’": "'"})
-_EITHER = r"[-+−]?[1-9]\d{0,2}[.,]\d{3}%?$"
+# The full-width forms of East Asian keyboards.
+_TIDY |= {code: chr(code - 0xFEE0) for code in range(0xFF01, 0xFF5F)}
+_EITHER = r"[-+−(]?[1-9]\d{0,2}[.,]\d{3} ?[-%°)]?$"
 _OTHER = {".": ",", ",": "."}
 _NUMBER = {
     mark: re.compile(
@@ -25,7 +27,8 @@ _NUMBER = {
 }
 _PROOF = {
     mark: re.compile(
-        rf"^(?!{_EITHER})[-+−]?([\d{other} '\xa0\u202f]*[{mark}]\d+([eE][-+]?\d+)?|\d+([{other}]\d{{3}}){{2,}}) ?[%°]?$",
+        rf"^(?!{_EITHER})[-+−(]?([\d{other} '\xa0\u202f]*[{mark}]\d+([eE][-+]?\d+)?"
+        rf"|\d+([{other}]\d{{3}}){{2,}}) ?[-%°)]?$",
         re.MULTILINE,
     )
     for mark, other in _OTHER.items()
@@ -41,6 +44,8 @@ def number(cell: str, mark: str) -> float:
     if cell.lower() in MISSING:
         return math.nan
     cell = cell.translate(_TIDY).removeprefix("'").rstrip("%° ")
+    if cell.endswith("-") or (cell.startswith("(") and cell.endswith(")")):
+        cell = "-" + (cell[:-1] if cell.endswith("-") else cell[1:-1])
     if not _NUMBER[mark].fullmatch(cell):
         return BAD
     try:

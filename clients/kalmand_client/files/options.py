@@ -10,7 +10,7 @@ MAX_BYTES = 2**30
 
 
 class FileError(Exception):
-    """A file cannot be read. The message names the cause and, where there is one, the option that cures it."""
+    """A file cannot be read. The message names the cause, and any option that cures it."""
 
 
 @dataclass(frozen=True)

@@ -10,7 +10,7 @@ from kalmand_client.files.columns import worth_keeping
 from kalmand_client.files.dates import zone_named
 from kalmand_client.files.delimited import read_delimited
 from kalmand_client.files.gpx import read_gpx
-from kalmand_client.files.json_records import document_records, is_json_lines, line_records
+from kalmand_client.files.json_records import COMMENT, document_records, is_json_lines, line_records
 from kalmand_client.files.json_tables import read_records
 from kalmand_client.files.options import FileError, ReadOptions
 from kalmand_client.files.recording import Recording
@@ -70,6 +70,8 @@ def _sniff(stream: IO[bytes]) -> str:
     text = head.decode(marked if marked.startswith("utf-") else "utf-8", "replace").lstrip("\ufeff \t\r\n")
     if re.match(r"<([?!]|[\w:]+[\s>])", text) and not re.match(r"<\w+>[,;\t]", text):
         return "gpx"
+    while comment := COMMENT.match(text):
+        text = text[comment.end() :].lstrip()
     if re.match(r'\{\s*["}]|\[\s*([-\d"{\[\]]|null|$)', text):
         return "json"
     return "nmea" if re.search(r"\$[A-Z]{2}(RMC|GGA|GLL|GSV|GSA|VTG),", text) else "csv"

@@ -84,10 +84,10 @@ def _spool(
 def open_text(stream: IO[bytes], options: ReadOptions, report: Report, *, noisy: bool = False) -> TextIO:
     """Decode the input. A `noisy` one, such as a capture of a serial line, may hold any bytes."""
     encoding = options.encoding or marked_encoding(stream)
-    if noisy:
-        encoding = encoding or "utf-8"
-    elif encoding is None:
+    if encoding is None and not noisy:
         encoding = _unmarked_encoding(stream, report)
+    if encoding is None:
+        encoding, noisy = "utf-8", True
     try:
         if codecs.lookup(encoding).name == "utf-8":
             encoding = "utf-8-sig"
@@ -114,19 +114,26 @@ def marked_encoding(stream: IO[bytes]) -> str | None:
     return declared[1].decode() if declared else None
 
 
-def _unmarked_encoding(stream: IO[bytes], report: Report) -> str:
+def _unmarked_encoding(stream: IO[bytes], report: Report) -> str | None:
+    """None for UTF-8, perhaps with stray bytes."""
     stream.seek(0)
     decoder = codecs.getincrementaldecoder("utf-8")()
+    seen_utf8 = False
     while block := stream.read(BLOCK):
-        if b"\0" in block[:1024].rstrip(b"\0") and stream.tell() <= BLOCK:
+        if stream.tell() <= BLOCK and len(re.findall(rb"[\0-\x08]", block[:1024].rstrip(b"\0"))) > 4:
             raise FileError("The input is not text, xlsx or gzip. Export it as CSV, or give --encoding.")
         try:
             decoder.decode(block, final=len(block) < BLOCK)
         except UnicodeDecodeError:
+            wide = re.findall(r"[^\x00-\x7f]", block.decode(errors="replace"))
+            if seen_utf8 or 2 * wide.count("\ufffd") <= len(wide):
+                report.say("The text is UTF-8 with stray bytes, which were replaced; --encoding overrides.")
+                return None
             encoding = _code_page(block)
             report.say(f"The text is not UTF-8 and was read as {encoding}; --encoding overrides.")
             return encoding
-    return "utf-8"
+        seen_utf8 |= not block.isascii()
+    return None
 
 
 def _code_page(block: bytes) -> str:
@@ -134,7 +141,7 @@ def _code_page(block: bytes) -> str:
 
     words = [word for word in re.split(rb"[\s,;\"]+", block) if not word.isascii()]
     sample = b" ".join(list(dict.fromkeys(words))[:2000])
-    # Statistics cannot tell the Latin code pages apart on a few accents, and the western one is the commonest.
+    # Statistics cannot tell the Latin code pages apart on a few accents; the western is the commonest.
     western = sample.decode("cp1252", errors="replace")
     if "\ufffd" not in western and not re.search(r"[^\x00-\x7f]{3}", western):
         return "cp1252"

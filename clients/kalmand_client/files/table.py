@@ -132,8 +132,8 @@ def find_header(head: list[Row]) -> int | None:
         filled, numbers = _filled(cells), sum(map(is_datum, cells))
         known = sum(map(names.is_known, cells))
         named = any(cell.strip().lower() not in MISSING for cell in cells)
-        if named and (known or not numbers) and 2 * filled >= usual:
-            scores.append((filled >= min(usual, 2), min(known, 2), not numbers, filled, -index))
+        if named and (not numbers or names.TIME.is_whole(cells[0])) and 2 * filled >= usual:
+            scores.append((filled >= min(usual, 2), not numbers, min(known, 2), filled, -index))
     return -max(scores)[-1] if scores else None
 
 
@@ -151,10 +151,11 @@ def from_rows(rows: Iterator[Row], wanted: Wanted, report: Report, *, row_names:
         header = [""] * max(_extent(cells) for _, cells in head)
     else:
         header = [" ".join(cell.replace("\ufeff", "").split()) for cell in head[at][1][:MAX_COLUMNS]]
+        above = [line for line, cells in head[:at] if 2 * sum(map(is_datum, cells)) > len(header)]
+        for line in above:
+            report.refuse(line, "data above the header")
         if at:
-            report.say(
-                f"The header is on line {head[at][0]}; skipped {counted(at, 'line')} of text above it."
-            )
+            report.say(f"The header is on line {head[at][0]}; skipped {counted(at, 'line')} above it.")
         head = head[at + 1 :]
         longer = sum(len(cells) == len(header) + 1 for _, cells in head)
         used = any(_extent(cells) == len(header) + 1 for _, cells in head)

@@ -1,6 +1,6 @@
 """From a table of text to a recording."""
 
-from itertools import islice
+from itertools import count, islice
 
 import numpy as np
 from numpy.typing import NDArray
@@ -52,7 +52,7 @@ class Rows:
         if (steps >= 0).all():
             return rows
         self._report.say(
-            f"The rows were {'newest first' if (steps <= 0).all() else 'out of order'}, and are sorted by time."
+            f"The rows were {'newest first' if (steps <= 0).all() else 'out of order'}, and are now sorted."
         )
         return rows[np.argsort(times.t[rows], kind="stable")]
 
@@ -76,9 +76,9 @@ def track_ids(labels: list[str], report: Report) -> list[str]:
         if not valid.isprintable():
             valid = "".join(letter if letter.isprintable() else "_" for letter in valid)
         if valid != label or label in seen:
+            stem, suffixes = valid[: MAX_ID - 12], count(index + 1, len(labels))
             while valid in used:
-                valid = f"{valid[: MAX_ID - 12]}~{index + 1}"
-                index += len(labels)
+                valid = f"{stem}~{next(suffixes)}"
             used.add(valid)
             changed += 1
             if changed <= SHOWN:
@@ -191,10 +191,10 @@ def _positions(readings: Readings, numbers: Numbers, rows: Rows, report: Report)
     for column, values in zip(readings.columns, z.T, strict=True):
         words = names.words(column.name)
         if "e7" in words:
-            values /= 1e7
+            values[:] /= 1e7
             report.say(f"{column.label} is in units of 1e-7 degrees.")
         elif {"rad", "radians"}.intersection(words):
-            values *= 180 / np.pi
+            values[:] *= 180 / np.pi
             report.say(f"{column.label} is in radians.")
     lat, lon = z.T
     rows.refuse(~(abs(lat) <= 90), readings.columns[0], "latitude")
@@ -213,13 +213,12 @@ def _variances(readings: Readings, numbers: Numbers, report: Report) -> Floats |
     stated[~((stated > 0) & (stated < 1e100))] = np.nan
     if unknown := int(np.isnan(stated).sum()):
         report.say(
-            f"{column.label} is empty or no positive number in {counted(unknown, 'row')}: the sensor's R applies."
+            f"{column.label} is not positive in {counted(unknown, 'row')}, where the sensor's R applies."
         )
     if "variance" in words or words == ("r",):
         report.say(f"Accuracy: {column.label}, as a variance; --accuracy overrides.")
         return stated
     unit = next((word for word in words if word in names.METRES), "m")
-    report.say(
-        f"Accuracy: {column.label}, as a standard deviation{f' in {unit}' * readings.geographic}; --accuracy overrides."
-    )
+    meaning = f"a standard deviation in {unit}" if readings.geographic else "a standard deviation"
+    report.say(f"Accuracy: {column.label}, as {meaning}; --accuracy overrides.")
     return np.square(stated * (names.METRES[unit] if readings.geographic else 1.0))

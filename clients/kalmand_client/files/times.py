@@ -203,9 +203,8 @@ def _joined(columns: list[Column]) -> Column:
 def _over_midnight(t: Floats, report: Report) -> Floats:
     known = np.isfinite(t)
     steps = np.diff(t[known])
-    if (steps >= 0).all() or (steps <= 0).all():
-        if len(steps) != 1 or steps[0] > -DAY / 2:
-            return t
+    if (steps >= 0).all() or ((steps <= 0).all() and (steps > -DAY / 2).all()):
+        return t
     unwrapped = np.unwrap(t[known], period=DAY)
     steps = np.diff(unwrapped)
     if (steps >= 0).all() or (steps <= 0).all():

@@ -47,7 +47,7 @@ def _blocks(archive: zipfile.ZipFile, member: zipfile.ZipInfo) -> Iterator[bytes
 
 
 def _inspect(stream: IO[bytes], options: ReadOptions) -> None:
-    """Calamine holds a sheet as a full rectangle, with a copy of a shared string in each cell that uses it."""
+    """Calamine holds a sheet as a full rectangle, and copies a shared string into each cell that uses it."""
     with zipfile.ZipFile(stream) as archive:
         members = sorted(
             archive.infolist(), key=lambda member: "sharedstrings" not in member.filename.lower()
