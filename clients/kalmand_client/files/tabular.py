@@ -128,6 +128,9 @@ def from_table(table: Table, options: ReadOptions, report: Report) -> Recording:
     sensor_ids, sensor_code = sensor.codes() if sensor else ([], None)
     order = rows.in_time_order(times)
     objects, track = used_labels(objects, code[order])
+    # The text has been read, and the recording needs its room.
+    for column in table.columns:
+        column.chunks.clear()
     if owner:
         report.say(
             f"Object: {owner.label}, with {counted(len(objects), 'distinct value')}; --track overrides."
@@ -144,9 +147,10 @@ def from_table(table: Table, options: ReadOptions, report: Report) -> Recording:
             objects = components
         elif width > 1:
             objects = [f"{label}:{name}" for label in objects for name in components]
-        good = ~np.isinf(z).ravel()
-        track = (track[:, None] * width + np.arange(width)).ravel()[good]
-        z, order = z.reshape(-1, 1)[good], np.repeat(order, width)[good]
+        track = (track[:, None] * width + np.arange(width)).ravel()
+        z, order = z.reshape(-1, 1), np.repeat(order.astype(np.uint32), width)
+        if (bad := np.isinf(z[:, 0])).any():
+            track, z, order = track[~bad], z[~bad], order[~bad]
         components = components if width == 1 else ["value"]
     return Recording(
         track_ids=track_ids(objects, report),
