@@ -43,7 +43,7 @@ OPTIONS = {
     "delimiter": _form("CHAR", "One character, or tab or space."),
     "decimal": _form("CHAR", "The decimal mark: a point or a comma."),
     "sheet": _form("NAME", "A sheet's name, or its number from 1."),
-    "time_unit": _form("UNIT", "Of a numeric time: s, ms, us, ns, min, h or d."),
+    "time_unit": _form("UNIT", "Of a numeric time: s, ms, us, ns, min, h, d or excel."),
     "date_order": _form("ORDER", "dmy, mdy or ymd."),
     "timezone": _form("ZONE", "Of times that state none, as Europe/Oslo or +02:00. UTC by default."),
     "max_bytes": _form("N", "The most to read, after decompression. 1 GiB by default.", int),

@@ -3,11 +3,12 @@
 import asyncio
 import contextlib
 import dataclasses
+import gc
 import itertools
 import os.path
 import sys
 import uuid
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Iterator
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -45,7 +46,8 @@ def run(job: Job, recording: Recording) -> None:
         raise ReplayError(problem.detail) from None
     replay = _Replay(job, recording)
     try:
-        server.run(_at(job.url, replay) if job.url is not None else _privately(replay))
+        with _rare_collections():
+            server.run(_at(job.url, replay) if job.url is not None else _privately(replay))
     except server.ServerError as error:
         raise ReplayError(str(error)) from None
     except KalmandError as error:
@@ -54,6 +56,17 @@ def run(job: Job, recording: Recording) -> None:
         raise KeyboardInterrupt
     if replay.tally.counts["rejected"] == len(recording):
         raise ReplayError("every reading was rejected; see that the columns suit the profile or config.")
+
+
+@contextlib.contextmanager
+def _rare_collections() -> Iterator[None]:
+    """A page of history is many small lists without cycles, which would keep the collector busy."""
+    before = gc.get_threshold()
+    gc.set_threshold(200_000)
+    try:
+        yield
+    finally:
+        gc.set_threshold(*before)
 
 
 async def _at(url: str, replay: "_Replay") -> None:
@@ -226,6 +239,8 @@ class _Replay:
 
     def _advance(self, readings: float) -> None:
         self._progress.advance(self._smoothing, readings)
+        # Each HTTP response is a cycle that holds a page's bytes, and collections are rare here.
+        gc.collect(1)
 
     def _begin(self, tracks: list[Track]) -> None:
         job, recording, first = self._job, self._recording, tracks[0]
