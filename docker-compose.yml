@@ -1,4 +1,4 @@
-# `docker compose up` starts the service and feeds it simulated ships.
+# `docker compose up` starts the service and feeds it the demo's tracks: see http://127.0.0.1:8000/.
 # `docker compose up kalmand` starts the service alone.
 
 x-container: &container
@@ -18,7 +18,7 @@ services:
 
   simulator:
     <<: *container
-    command: [simulate, ships, --url, "http://kalmand:8000", --endless, --realtime]
+    command: [demo, --url, "http://kalmand:8000"]
     depends_on:
       kalmand:
         condition: service_healthy

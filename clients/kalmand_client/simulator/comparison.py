@@ -1,13 +1,12 @@
 """Runs the same readings through several filters."""
 
-import asyncio
 from collections.abc import Iterable
 
 from kalmand_client.async_client import AsyncClient
 from kalmand_client.simulator.options import Options
 from kalmand_client.simulator.scenario import Scenario
 from kalmand_client.simulator.score import Score
-from kalmand_client.simulator.simulation import Simulation
+from kalmand_client.simulator.simulation import Simulation, feed_together
 
 
 class Comparison:
@@ -24,17 +23,9 @@ class Comparison:
         for simulation in self.simulations:
             await simulation.create_tracks(client)
         if self.options.realtime or self.options.steps is None:
-            await self._feed_together(client)
+            await feed_together(self.simulations, client)
         else:
             # In turn, so that each one's time is its own.
             for simulation in self.simulations:
                 await simulation.feed(client)
         return {name: run.score for name, run in zip(self.filters, self.simulations, strict=True)}
-
-    async def _feed_together(self, client: AsyncClient) -> None:
-        try:
-            async with asyncio.TaskGroup() as group:
-                for simulation in self.simulations:
-                    group.create_task(simulation.feed(client))
-        except ExceptionGroup as failures:
-            raise failures.exceptions[0] from None

@@ -23,6 +23,7 @@ class Options:
     """As the options of `kalmand simulate`.
 
     With `steps=None` the run has no end, and with `rate=None` it has the scenario's own rate.
+    `start` is the Unix time at which a `realtime` run begins; from the past, it first catches up.
     """
 
     tracks: int = 20
@@ -36,6 +37,7 @@ class Options:
     seed: int = 0
     transport: Literal["ws", "http"] = "ws"
     realtime: bool = False
+    start: float | None = None
     batch: int = 500
     prefix: str | None = None
 

@@ -85,7 +85,7 @@ class Simulation:
     def _origin(self) -> int:
         """The microsecond at which the run starts, chosen so that no reading lies in the future."""
         if self.options.realtime:
-            return time.time_ns() // 1000
+            return time.time_ns() // 1000 if self.options.start is None else round(self.options.start * 1e6)
         if self.options.steps is None:
             return 0
         return math.floor(time.time() - self.options.steps / self.rate) * 10**6
@@ -97,7 +97,8 @@ class Simulation:
             # Flat out, this waits only if an endless run has caught up with the present.
             await asyncio.sleep(max(0.0, origin / 1e6 + step / self.rate - time.time()))
             held += readings
-            while len(held) >= (1 if self.options.realtime else size):
+            live = self.options.realtime and origin / 1e6 + (step + 1) / self.rate > time.time()
+            while len(held) >= (1 if live else size):
                 yield self._measurements(held[:size], origin)
                 del held[:size]
         if held:
@@ -113,6 +114,16 @@ class Simulation:
             | ({} if r.origin is None else {"origin": r.origin})
             for r in readings
         ]
+
+
+async def feed_together(simulations: list[Simulation], client: AsyncClient) -> None:
+    """Feed all at once. The first failure stops the others, and is raised."""
+    try:
+        async with asyncio.TaskGroup() as group:
+            for simulation in simulations:
+                group.create_task(simulation.feed(client))
+    except ExceptionGroup as failures:
+        raise failures.exceptions[0] from None
 
 
 async def _post(

@@ -5,17 +5,25 @@ from typing import Annotated
 import typer
 
 from kalmand.cli.failure import fail
+from kalmand.cli.simulate import feed
 
 
 def demo(
     port: Annotated[
         int, typer.Option(min=0, max=65535, envvar="KALMAND_PORT", help="The port; 0 picks a free one.")
     ] = 8000,
+    url: Annotated[
+        str | None,
+        typer.Option(help="Feed this service instead of starting one. Tracks of the same ids are replaced."),
+    ] = None,
 ) -> None:
-    """Run the service in memory, with a simulated fleet of ships feeding it."""
+    """Run the service in memory, with simulated ships, aircraft and instruments on its dashboard."""
     from kalmand import server
     from kalmand_client import KalmandError
 
+    if url is not None:
+        _feed_only(url)
+        return
     try:
         server.run(_run(port))
     except server.ServerError as error:
@@ -24,27 +32,36 @@ def demo(
         fail(f"the simulator stopped: {error.detail}")
 
 
+def _feed_only(url: str) -> None:
+    from kalmand_client import AsyncClient
+    from kalmand_client.simulator import Mix
+
+    try:
+        client = AsyncClient(url)
+    except ValueError as error:
+        raise typer.BadParameter(str(error)) from None
+    mix = Mix()
+    typer.echo(f"Feeding {url} with {len(mix.track_ids)} simulated tracks until Ctrl-C.", err=True)
+    feed(mix, client)
+
+
 async def _run(port: int) -> None:
     import asyncio
-
-    from rich.console import Console
 
     from kalmand.server import running
     from kalmand.settings import Settings
     from kalmand_client import AsyncClient
-    from kalmand_client.simulator import SCENARIOS, Options, Simulation
-    from kalmand_client.simulator.report import report
+    from kalmand_client.simulator import Mix
 
-    options = Options(steps=None, realtime=True, jitter=0.3, dropouts=0.05, outliers=0.01, late=0.03)
-    simulation = Simulation(SCENARIOS["ships"], options)
     settings = Settings(host="127.0.0.1", port=port, memory=True)
     async with running(settings) as server, AsyncClient(server.url) as client:
+        mix = Mix()
         typer.echo(
-            f"kalmand is at {server.url}, tracking {options.tracks} simulated ships. Ctrl-C stops it.\n"
-            f"  API docs:  {server.url}/docs\n"
-            f"  One ship:  {server.url}/v1/tracks/{simulation.track_ids[0]}"
+            f"kalmand is following {len(mix.track_ids)} simulated tracks. Ctrl-C stops it.\n"
+            f"  Dashboard:  {server.url}/\n"
+            f"  API docs:   {server.url}/docs"
         )
-        feeding = asyncio.create_task(simulation.run(client))
+        feeding = asyncio.create_task(mix.run(client))
         stopped = asyncio.create_task(server.stopped())
         await asyncio.wait([feeding, stopped], return_when=asyncio.FIRST_COMPLETED)
         feeding.cancel()
@@ -52,5 +69,3 @@ async def _run(port: int) -> None:
         await asyncio.wait([feeding, stopped])
         if not feeding.cancelled():
             feeding.result()
-    if simulation.score.statuses:
-        Console().print(report(simulation))

@@ -9,7 +9,7 @@ from kalmand.cli.failure import fail
 
 if TYPE_CHECKING:
     from kalmand_client import AsyncClient
-    from kalmand_client.simulator import Comparison, Simulation
+    from kalmand_client.simulator import Comparison, Mix, Simulation
 
 
 def simulate(
@@ -51,12 +51,9 @@ def simulate(
     retry_for: Annotated[float, Option(min=0, help="Seconds to wait for a service that is down.")] = 60.0,
 ) -> None:
     """Feed a service with simulated sensors, and report its error against the truth."""
-    import asyncio
-    from contextlib import suppress
-
     from rich.console import Console
 
-    from kalmand_client import AsyncClient, KalmandError
+    from kalmand_client import AsyncClient
     from kalmand_client.simulator import SCENARIOS, Comparison, Options, Simulation
     from kalmand_client.simulator.report import comparison_report, report
 
@@ -90,17 +87,28 @@ def simulate(
         until = "until Ctrl-C" if endless else f"for {steps / first.rate:g} s"
         typer.echo(f"Feeding {url} with {scenario} {until}.", err=True)
     try:
-        with suppress(KeyboardInterrupt, asyncio.CancelledError):
-            asyncio.run(_run(job, client))
-    except KalmandError as error:
-        cure = "\nStart the service with `kalmand serve`, or name another with --url."
-        fail(error.detail + (cure if error.code == "unreachable" else ""))
+        feed(job, client)
     finally:
         if first.score.statuses:
             Console().print(comparison_report(job) if isinstance(job, Comparison) else report(job))
 
 
-async def _run(job: "Simulation | Comparison", client: "AsyncClient") -> None:
+def feed(job: "Simulation | Comparison | Mix", client: "AsyncClient") -> None:
+    """Run the job to its end, or until Ctrl-C or SIGTERM."""
+    import asyncio
+    from contextlib import suppress
+
+    from kalmand_client import KalmandError
+
+    try:
+        with suppress(KeyboardInterrupt, asyncio.CancelledError):
+            asyncio.run(_run(job, client))
+    except KalmandError as error:
+        cure = "\nStart the service with `kalmand serve`, or name another with --url."
+        fail(error.detail + (cure if error.code == "unreachable" else ""))
+
+
+async def _run(job: "Simulation | Comparison | Mix", client: "AsyncClient") -> None:
     import asyncio
     import signal
     from contextlib import suppress
