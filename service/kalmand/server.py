@@ -55,6 +55,9 @@ def _listen(settings: Settings) -> socket.socket:
         cause = f"Cannot listen on {settings.host}:{settings.port}: {error.strerror}"
         raise ServerError(f"{cause}. Choose another port or host.") from None
     listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+    if hasattr(socket, "TCP_USER_TIMEOUT"):
+        # Closing a connection waits for its unsent data, which a stalled reader would keep for ever.
+        listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_USER_TIMEOUT, int(2000 * settings.limits.stall))
     return listener
 
 
@@ -90,7 +93,7 @@ async def running(settings: Settings) -> AsyncIterator[Running]:
         listener = stack.enter_context(_listen(settings))
         service = Service(store, settings.limits, settings.checkpoint_every)
         config = uvicorn.Config(
-            create_app(service),
+            create_app(service, settings),
             lifespan="off",
             log_config=None,
             access_log=False,
@@ -104,6 +107,7 @@ async def running(settings: Settings) -> AsyncIterator[Running]:
         serving = asyncio.create_task(server.serve([listener]))
 
         async def close_sockets() -> None:
+            service.hub.closing.set()
             server.should_exit = True
             await serving
 

@@ -6,10 +6,11 @@ import platformdirs
 from pydantic import Field
 from pydantic_settings import BaseSettings, SettingsConfigDict
 
+from kalmand.api.options import Options
 from kalmand.tracks.limits import Limits
 
 
-class Settings(BaseSettings):
+class Settings(BaseSettings, Options):
     model_config = SettingsConfigDict(env_prefix="KALMAND_", env_nested_delimiter="__", env_ignore_empty=True)
 
     host: str = "127.0.0.1"

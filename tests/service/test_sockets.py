@@ -75,14 +75,18 @@ def test_concurrent_senders_get_their_own_replies_in_their_own_modes(url, http, 
         list(pool.map(stream, range(6)))
 
 
+def contract(frame):
+    return [api.pick(update, ("event", "track", "status", *api.ESTIMATES)) for update in frame]
+
+
 def test_a_subscriber_gets_the_current_state_then_updates_then_the_deletion(url, http, track_id):
     last = api.run(http, track_id, api.plane(lag=2), api.line(range(5)))[-1]
     with subscribe(url, f"track={track_id}") as subscriber:
         heading = {"event": "estimate", "track": track_id, "status": "tracking"}
-        assert api.receive(subscriber) == [heading | api.pick(last)]
+        assert contract(api.receive(subscriber)) == [heading | api.pick(last)]
 
         last = api.send(http, track_id, api.line([5, 6, 5.5]))[-1]
-        assert api.receive(subscriber) == [heading | api.pick(last)]
+        assert contract(api.receive(subscriber)) == [heading | api.pick(last)]
 
         api.send(http, track_id, {"t": 7, "z": None}, reply="ack")
         assert api.receive(subscriber) == [

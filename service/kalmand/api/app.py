@@ -3,13 +3,12 @@
 from importlib.metadata import version
 from typing import Any
 
-from fastapi import FastAPI, Response
+from fastapi import FastAPI
 from fastapi_offline import FastAPIOffline
 from pydantic.json_schema import models_json_schema
 
-from kalmand.api import errors, ingest, schemas, subscribe, tracks
-from kalmand.api.requests import json
-from kalmand.tracks.problems import Problem
+from kalmand.api import dashboard, errors, ingest, operations, schemas, subscribe, tracks
+from kalmand.api.options import Options
 from kalmand.tracks.service import Service
 
 _DESCRIPTION = """
@@ -25,7 +24,7 @@ Two WebSocket routes are not listed below:
 """
 
 
-def create_app(service: Service) -> FastAPI:
+def create_app(service: Service, options: Options) -> FastAPI:
     app: FastAPI = FastAPIOffline(
         title="kalmand",
         version=version("kalmand"),
@@ -35,21 +34,11 @@ def create_app(service: Service) -> FastAPI:
         separate_input_output_schemas=False,
         generate_unique_id_function=lambda route: route.name,
     )
-    app.state.service = service
+    app.state.service, app.state.options = service, options
     errors.install(app)
-    for module in (ingest, tracks, subscribe):
+    for module in (ingest, tracks, subscribe, operations):
         app.include_router(module.router)
-
-    @app.get("/healthz", tags=["operations"], response_model=schemas.Health)
-    async def liveness() -> Response:
-        return json(b'{"status":"ok"}')
-
-    @app.get("/readyz", tags=["operations"], response_model=schemas.Health, responses={503: schemas.PROBLEM})
-    async def readiness() -> Response:
-        """Whether the service can take measurements."""
-        if not service.ready:
-            raise Problem("The service is compiling or recovering; try again shortly", "unavailable", 503)
-        return await liveness()
+    dashboard.install(app, options.tiles)
 
     generate = app.openapi
 

@@ -54,14 +54,28 @@ class Reason(BaseModel):
     message: str
 
 
-class Estimates(BaseModel):
+class Figures(BaseModel):
+    ess: float | None = Field(None, description="A particle filter's effective sample size.")
+    mode_probabilities: list[float] | None = Field(None, description="An IMM's, `model` first.")
+
+
+class Reading(BaseModel):
+    t: float
+    sensor: str
+    z: list[float | None] | None
+    status: Literal["accepted", "reordered", "outlier"]
+    nis: float | None
+    position: list[float | None] | None = Field(description="Where the reading puts the object, if it does.")
+
+
+class Step(Gaussian, Figures):
+    readings: list[Reading] | None = None
+
+
+class Estimates(Figures):
     filtered: Gaussian | None = Field(None, description="At the newest step.")
     predicted: Gaussian | None = Field(None, description="`horizon` seconds after the newest step.")
     smoothed: Gaussian | None = Field(None, description="`lag` steps before the newest, once there is one.")
-    ess: float | None = Field(None, description="A particle filter's effective sample size.")
-    mode_probabilities: list[float] | None = Field(
-        None, description="An IMM's: `model`, then `filter.models`."
-    )
 
 
 class Cloud(BaseModel):
@@ -84,7 +98,11 @@ class Result(Estimates):
 class Track(Estimates):
     id: str
     config: Config
+    filter: str
+    frame: Literal["cartesian", "wgs84"]
     states: list[str]
+    dims: int = Field(description="How many leading states are positions.")
+    reading: Reading | None = Field(description="The one that was taken in last.")
     status: TrackStatus
     counts: dict[ResultStatus, int]
     log_likelihood: float
@@ -102,6 +120,21 @@ class Profile(BaseModel):
 class Page(BaseModel, Generic[T]):
     items: list[T]
     next: str | None = Field(description="The `cursor` of the next page.")
+
+
+class Map(BaseModel):
+    tiles: str
+    attribution: str
+
+
+class Status(BaseModel):
+    version: str
+    time: float
+    uptime: float
+    tracks: int
+    subscribers: int
+    measurements: dict[ResultStatus, int] = Field(description="Since the service started.")
+    map: Map | None = Field(description="The tiles that the dashboard draws geographic tracks over.")
 
 
 class Health(BaseModel):

@@ -1,4 +1,4 @@
-"""What WebSocket routes share."""
+"""What long-lived connections share."""
 
 import asyncio
 from collections.abc import Coroutine
@@ -6,9 +6,12 @@ from typing import Any
 
 from fastapi import WebSocketDisconnect
 
+# Sending on a socket that the other end has just closed is a RuntimeError, and a stalled send times out.
+_ENDINGS = (WebSocketDisconnect, RuntimeError, TimeoutError)
+
 
 async def until_closed(*sides: Coroutine[Any, Any, None]) -> None:
-    """Run a socket's reader and writer until either ends."""
+    """Run a connection's reader and writers until one ends."""
     tasks = [asyncio.create_task(side) for side in sides]
     try:
         await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)
@@ -16,6 +19,5 @@ async def until_closed(*sides: Coroutine[Any, Any, None]) -> None:
         for task in tasks:
             task.cancel()
     for outcome in await asyncio.gather(*tasks, return_exceptions=True):
-        # Sending on a socket that the other end has just closed is a RuntimeError.
-        if isinstance(outcome, Exception) and not isinstance(outcome, WebSocketDisconnect | RuntimeError):
+        if isinstance(outcome, Exception) and not isinstance(outcome, _ENDINGS):
             raise outcome

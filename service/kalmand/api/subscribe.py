@@ -1,13 +1,20 @@
 """Updates for dashboards."""
 
+import asyncio
+from contextlib import AbstractContextManager, suppress
 from typing import Annotated
 
-from fastapi import APIRouter, Query, WebSocket
+from fastapi import APIRouter, Query, Request, Response, WebSocket
+from starlette.types import Receive, Scope, Send
 
 from kalmand.api import schemas, sockets
 from kalmand.api.requests import service_of
+from kalmand.tracks.service import Service
+from kalmand.tracks.subscriptions import Subscriber
 
 router = APIRouter(prefix="/v1", tags=["updates"], responses=schemas.PROBLEMS)
+
+KEEP_ALIVE_SECONDS = 15
 
 Tracks = Annotated[list[str] | None, Query(description="May repeat. With no filter, every track matches.")]
 MaxRate = Annotated[
@@ -26,8 +33,57 @@ async def subscribe(
 
     async def write() -> None:
         while True:
-            await socket.send_text((await subscriber.frame()).decode())
+            frame = (await subscriber.frame()).decode()
+            async with asyncio.timeout(service.limits.stall):
+                await socket.send_text(frame)
 
-    with (await service_of(socket)).hub.subscribe(track or (), prefix, max_rate) as subscriber:
+    service = await service_of(socket)
+    with service.hub.subscribe(track or (), prefix, max_rate) as subscriber:
         await socket.accept()
         await sockets.until_closed(read(), write())
+
+
+class _Events(Response):
+    """Sends for itself, since a streaming response cannot tell that its reader has stalled."""
+
+    media_type = "text/event-stream"
+
+    def __init__(self, service: Service, subscription: AbstractContextManager[Subscriber]) -> None:
+        self._service, self._subscription = service, subscription
+        self.status_code, self.background = 200, None
+        self.init_headers({"Cache-Control": "no-store", "X-Accel-Buffering": "no"})
+
+    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        async def put(text: bytes, more: bool = True) -> None:
+            async with asyncio.timeout(self._service.limits.stall):
+                await send({"type": "http.response.body", "body": text, "more_body": more})
+
+        async def read() -> None:
+            while (await receive())["type"] != "http.disconnect":
+                pass
+
+        async def write() -> None:
+            while True:
+                await put(b"data: %b\n\n" % await subscriber.frame())
+
+        async def keep_alive() -> None:
+            while not closing.is_set():
+                await put(b":\n\n")
+                with suppress(TimeoutError):
+                    await asyncio.wait_for(closing.wait(), KEEP_ALIVE_SECONDS)
+
+        closing = self._service.hub.closing
+        with self._subscription as subscriber:
+            await send({"type": "http.response.start", "status": 200, "headers": self.raw_headers})
+            await sockets.until_closed(read(), write(), keep_alive())
+        with suppress(TimeoutError):
+            await put(b"", more=False)
+
+
+@router.get("/events", response_class=_Events, status_code=200)
+async def events(
+    request: Request, track: Tracks = None, prefix: str | None = None, max_rate: MaxRate = None
+) -> Response:
+    """The frames of `/v1/subscribe`, as server-sent events."""
+    service = await service_of(request)
+    return _Events(service, service.hub.subscribe(track or (), prefix, max_rate))

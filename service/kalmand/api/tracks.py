@@ -10,6 +10,7 @@ from pydantic import Field
 from kalmand.api import schemas
 from kalmand.api.requests import body_of, json, service_of, time_of
 from kalmand.export import WRITERS
+from kalmand.tracks import pages
 from kalmand.tracks.config import Config
 from kalmand.tracks.history import EARLIEST, LATEST
 
@@ -75,7 +76,7 @@ async def get_state(
 @router.get(
     "/tracks/{id}/history",
     tags=["estimates"],
-    response_model=schemas.Page[schemas.Gaussian],
+    response_model=schemas.Page[schemas.Step],
     responses={200: _FILES},
 )
 async def get_history(
@@ -87,21 +88,24 @@ async def get_history(
     limit: Annotated[int, Query(ge=1, le=100_000)] = 1000,
     cursor: Cursor = None,
     format: Literal["json", "csv", "geojson"] = "json",
+    last: Annotated[int | None, Query(ge=1, le=100_000, description="Only this many newest steps.")] = None,
+    readings: Annotated[bool, Query(description="In JSON, add each step's readings and figures.")] = False,
 ) -> Response:
     """One Gaussian a step, oldest first. Both ends of the span are included."""
     span = (
         EARLIEST if start is None else time_of(start, "from"),
         LATEST if end is None else time_of(end, "to"),
     )
-    service, smooth = await service_of(request), kind == "smoothed"
+    past = await (await service_of(request)).past(id)
+    query = pages.Query(kind == "smoothed", *span, limit, cursor, last)
     if format == "json":
-        return json(await service.history(id, smooth, span, limit, cursor))
-    pieces, following = await service.history_file(id, smooth, span, limit, cursor, format)
+        return StreamingResponse(await pages.as_json(past, query, readings), media_type="application/json")
+    pieces, following = await pages.as_file(past, query, id, format)
     headers = {}
     if following is not None:
         # A relative reference stays right behind a proxy.
-        query = urlencode({**request.query_params, "cursor": following})
-        headers["Link"] = f'<history?{query}>; rel="next"'
+        address = urlencode({**request.query_params, "cursor": following})
+        headers["Link"] = f'<history?{address}>; rel="next"'
     return StreamingResponse(pieces, headers=headers, media_type=WRITERS[format].media_type)
 
 

@@ -14,7 +14,7 @@ FIRST_CAPACITY = 41
 """The default window's 33 steps, and one stride of 8 that leaves for the history together."""
 
 _STATE = Track.SIZE + REJECTED + 1
-_COUNTERS = ("count", "archived", "anchor")
+_COUNTERS = ("count", "archived", "latest", "anchor")
 _KEPT = ("counts", "state", "saved", "entries")
 
 
@@ -97,6 +97,15 @@ class Buffer:
     @property
     def entries(self) -> Array:
         return self.matrix("entries")[: int(self["count"])]
+
+    @property
+    def latest(self) -> list[float]:
+        """The entry that was taken in last, or nothing."""
+        item, index = self.words.item, int(self["latest"] - self["archived"])
+        if not 0 <= index < self["count"]:
+            return []
+        start = int(item(Track.OFFSETS["entries"]) - self.address) // 8 + index * self.width
+        return cast(list[float], self.words[start : start + self.spec.entry_size].tolist())
 
     def export(self) -> dict[str, Any]:
         """All that `restore` needs, as plain values and little-endian doubles."""

@@ -207,6 +207,8 @@ class Track(Struct):
     """Entries in use. They are in time order, and within a step in order of arrival."""
     archived: int
     """Entries that have left for the history."""
+    latest: int
+    """The entry that was taken in last, counted with the archived ones."""
     anchor: float
     """Where a discrete model's grid starts, or NaN before the first reading."""
     counts: Matrix

@@ -192,6 +192,7 @@ def take(track: Track, reading: Matrix, crowd: int, innovation: Matrix) -> int:
             copy(row(entries, i + 1), row(entries, i))
         run(track, place, True, innovation)
         return fault
+    track.latest = track.archived + place
     if math.isnan(track.anchor):
         track.anchor = t
     if as_entry(row(entries, place)).status == OUTLIER:

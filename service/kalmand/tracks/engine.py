@@ -12,6 +12,7 @@ from functools import partial
 from typing import Any, TypeVar
 
 from kalmand.estimation.batch import ACK
+from kalmand.estimation.layout import REJECTED
 from kalmand.storage.base import Store, StoreError
 from kalmand.tracks import measurements, records
 from kalmand.tracks.checkpoints import Checkpoints
@@ -24,6 +25,7 @@ from kalmand.tracks.registry import Registry, load_profile
 from kalmand.tracks.silence import Silence
 from kalmand.tracks.stepping import Readings, Stepped, step
 from kalmand.tracks.subscriptions import Hub
+from kalmand.tracks.templates import STATUSES
 from kalmand.tracks.track import Track, run_in_lanes
 
 log = logging.getLogger(__name__)
@@ -42,6 +44,8 @@ class Engine:
         self.checkpoints = Checkpoints(store, self.registry, checkpoint_every)
         self._queue: deque[tuple[Request, asyncio.Future[Any]]] = deque()
         self._waiting, self._stamps, self._closing = asyncio.Event(), Stamps(), False
+        self.counts = [0] * len(STATUSES)
+        """Results since the start, by status."""
         self._replies: set[asyncio.Task[None]] = set()
 
     def measure(self, batch: Batch) -> asyncio.Future[list[bytes]]:
@@ -111,6 +115,7 @@ class Engine:
         for future, value in changes:
             _settle(future, value)
         for future, span, trackless in batches:
+            self.counts[REJECTED] += len(trackless)
             if unfinished and (
                 jobs := {unfinished[i] for i in range(span.start, span.stop) if i in unfinished}
             ):
@@ -123,6 +128,7 @@ class Engine:
     def _collect(
         self, commit: Commit, results: list[bytes], positions: list[int] | None, stepped: Stepped
     ) -> None:
+        self.counts = [total + count for total, count in zip(self.counts, stepped.counts, strict=True)]
         for index, outcome in stepped.rejected:
             at = index if positions is None else positions[index]
             track = commit.tracks[at]
@@ -163,17 +169,17 @@ class Engine:
         def finish(positions: list[int] | None, stepped: Stepped) -> None:
             collect(positions, stepped)
             self.checkpoints.archived(stepped.archived)
-            self.silence.heard(stepped.moved, record.now)
+            self.silence.heard(stepped.moved)
             self.hub.moved(stepped.moved)
 
         async def finish_later(positions: list[int], job: Awaitable[Stepped]) -> None:
             finish(positions, await job)
 
-        reached, crowd = set(readings.tracks), record.step_readings
+        reached = set(readings.tracks)
         self.checkpoints.applied(sequence, reached, len(readings.tracks) + len(record.changes))
         if not any(track.design.heavy for track in reached):
             if reached:
-                finish(None, step(readings, sequence, crowd))
+                finish(None, step(readings, sequence, record))
             return {}
         lanes: defaultdict[object, list[int]] = defaultdict(list)
         for position, track in enumerate(readings.tracks):
@@ -182,7 +188,7 @@ class Engine:
         jobs: dict[int, Awaitable[None]] = {}
         for lane, positions in lanes.items():
             own = readings.only(positions)
-            work = partial(step, own, sequence, crowd)
+            work = partial(step, own, sequence, record)
             if lane is None:
                 finish(positions, work())
             else:

@@ -30,7 +30,7 @@ class Page(NamedTuple):
 
 
 @functools.lru_cache(maxsize=8)
-def _waypoints(identity: object, version: int) -> dict[int, tuple[Array, Array]]:
+def _waypoints(track: Track, sequence: int) -> dict[int, tuple[Array, Array]]:
     """Some steps' first entries with their hindsight, by time, so that a page need not start from the end."""
     return {}
 
@@ -40,7 +40,7 @@ class History:
 
     def __init__(self, track: Track, store: Store) -> None:
         self._store, self._key, self._stored = store, track.key, track.stored
-        self._identity, self._version = (store, track.key), track.sequence
+        self._version = track, track.sequence
         self.design, self._width = track.design, track.buffer.width
         pending = [np.frombuffer(data, "<f8").reshape(-1, width) for width, data in track.pending]
         self._recent = [*pending, track.buffer.entries.copy()]
@@ -92,11 +92,21 @@ class History:
             count, previous = count + len(firsts), block[-1, 0]
         return Page(np.concatenate(found), None)
 
+    async def start_of_last(self, steps: int, start: int, end: int) -> int:
+        """The time of the earliest of a span's last steps."""
+        earliest = math.inf
+        async for block in self.blocks(start, end, backward=True):
+            times = np.unique(block[block[:, 0] < earliest, 0])
+            if len(times) >= steps:
+                return int(times[-steps])
+            steps, earliest = steps - len(times), block[0, 0]
+        return start
+
     async def _hindsight(self, start: int) -> tuple[Array, Array]:
         """Smooth back to the first entry from a time on. Returns that entry, if any, and its hindsight."""
         spec = self.design.spec
         hindsight, first = np.full(spec.gaussian_size, smoothing.NOTHING), np.empty((0, self._width))
-        waypoints, end = _waypoints(self._identity, self._version), LATEST
+        waypoints, end = _waypoints(*self._version), LATEST
         if later := [t for t in waypoints if t >= start]:
             first, hindsight = (array.copy() for array in waypoints[min(later)])
             end = min(later) - 1

@@ -13,15 +13,14 @@ from typing import Any
 
 import orjson
 
-from kalmand import export
-from kalmand.estimation.native import Array
 from kalmand.storage.base import Store
 from kalmand.tracks import clouds, history, measurements, templates, values, warmup
 from kalmand.tracks.commit import Batch, Commit
 from kalmand.tracks.config import Config, parse
-from kalmand.tracks.design import Design, design_of
+from kalmand.tracks.design import design_of
 from kalmand.tracks.engine import Engine
 from kalmand.tracks.limits import Limits
+from kalmand.tracks.pages import bad_cursor, listing
 from kalmand.tracks.problems import Problem, quote, unknown_track
 from kalmand.tracks.profiles import Profile
 from kalmand.tracks.silence import has_expired
@@ -39,7 +38,7 @@ class Service:
         self.limits, self._store = limits, store
         self._engine = Engine(store, limits, checkpoint_every)
         self._registry, self.hub = self._engine.registry, self._engine.hub
-        self._started = asyncio.Event()
+        self._started, self._born = asyncio.Event(), time.monotonic()
 
     @contextlib.asynccontextmanager
     async def running(self) -> AsyncIterator[None]:
@@ -138,7 +137,7 @@ class Service:
         try:
             after = None if cursor is None else bytes.fromhex(cursor).decode()
         except ValueError:
-            raise _bad_cursor() from None
+            raise bad_cursor() from None
         tracks = list(itertools.islice(self._registry.matching(prefix, after), limit + 1))
         following = tracks[limit - 1].id.encode().hex() if len(tracks) > limit else None
         return listing(documents(tracks[:limit]), following)
@@ -156,36 +155,17 @@ class Service:
         report = await history.state_at(track, self._store, at)
         return templates.render([track.design.templates.gaussian + templates.END], report)[0]
 
-    async def history(
-        self, track_id: str, smooth: bool, span: tuple[int, int], limit: int, cursor: str | None
-    ) -> bytes:
-        design, reports, following = await self._page(track_id, smooth, span, limit, cursor)
-        return listing(await _render(design.templates.gaussian + templates.END, reports), following)
+    async def past(self, track_id: str) -> history.History:
+        return await history.History.of(self._registry.track(track_id), self._store)
 
-    async def history_file(
-        self, track_id: str, smooth: bool, span: tuple[int, int], limit: int, cursor: str | None, format: str
-    ) -> tuple[AsyncIterator[bytes], str | None]:
-        """A page of history as the pieces of a file, and the next page's cursor."""
-        kind = export.WRITERS[format]
-        geographic = self._registry.track(track_id).design.config.frame == "wgs84"
-        if kind.needs_geography and not geographic:
-            cause = f"{format} needs latitude and longitude, but the frame of {quote(track_id)} is not wgs84"
-            raise Problem(f"format: {cause}; ask for csv or json")
-        design, reports, following = await self._page(track_id, smooth, span, limit, cursor)
-        steps = await asyncio.to_thread(_steps, track_id, design.states, reports)
-        return _pieces(kind(export.Layout(design.states, geographic)), steps), following
-
-    async def _page(
-        self, track_id: str, smooth: bool, span: tuple[int, int], limit: int, cursor: str | None
-    ) -> tuple[Design, Array, str | None]:
-        past = await history.History.of(self._registry.track(track_id), self._store)
-        try:
-            start = span[0] if cursor is None else max(span[0], min(int(cursor), history.LATEST))
-        except ValueError:
-            raise _bad_cursor() from None
-        page = await past.page(start, span[1], limit)
-        reports = await past.estimates(page.entries, smooth)
-        return past.design, reports, None if page.next is None else str(page.next)
+    def status(self) -> dict[str, Any]:
+        return {
+            "time": time.time(),
+            "uptime": time.monotonic() - self._born,
+            "tracks": len(self._registry.tracks),
+            "subscribers": len(self.hub.subscribers),
+            "measurements": dict(zip(templates.STATUSES, self._engine.counts, strict=True)),
+        }
 
     async def particles(self, track_id: str, limit: int, quantiles: list[float]) -> bytes:
         track = self._registry.track(track_id)
@@ -224,42 +204,8 @@ class Service:
         await self._engine.change(delete)
 
 
-def listing(items: list[bytes], following: str | None) -> bytes:
-    return b'{"items":[%b],"next":%b}' % (b",".join(items), orjson.dumps(following))
-
-
-async def _render(template: bytes, reports: Array) -> list[bytes]:
-    """In slices, between which other requests are served."""
-    items, rows = [], max(1, 8000 // max(reports.shape[1], 1))
-    for start in range(0, len(reports), rows):
-        chosen = reports[start : start + rows]
-        items += templates.render([template] * len(chosen), chosen.ravel())
-        await asyncio.sleep(0)
-    return items
-
-
-def _steps(track_id: str, states: list[str], reports: Array) -> export.Steps:
-    """A report is the time, the mean, and the covariance's lower triangle row by row."""
-    n = len(states)
-    diagonal = [1 + n + i * (i + 3) // 2 for i in range(n)]
-    estimates = export.Estimates.from_variances(reports[:, 1 : 1 + n], reports[:, diagonal])
-    return export.Steps(track_id, states, reports[:, 0], estimates)
-
-
-async def _pieces(writer: export.Writer, steps: export.Steps) -> AsyncIterator[bytes]:
-    yield writer.head()
-    for piece in writer.track(steps):
-        yield piece
-        await asyncio.sleep(0)
-    yield writer.tail()
-
-
 def _config(body: bytes) -> Config:
     return parse(Config, values.parse_json(body))
-
-
-def _bad_cursor() -> Problem:
-    return Problem("cursor: not one that this route gave; pass the `next` of the page before")
 
 
 async def _abandonable(work: Callable[[], object]) -> None:

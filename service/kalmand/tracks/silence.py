@@ -29,9 +29,7 @@ class Silence:
     def forget(self, track: Track) -> None:
         self._lost.discard(track)
 
-    def heard(self, tracks: set[Track], now: float) -> None:
-        for track in tracks:
-            track.heard = now
+    def heard(self, tracks: set[Track]) -> None:
         for track in self._lost & tracks:
             self._lost.remove(track)
             self.watch(track)

@@ -1,5 +1,6 @@
 """Running logged readings through their tracks, live or in recovery."""
 
+import itertools
 from collections.abc import Sequence
 from typing import NamedTuple, Self
 
@@ -39,36 +40,39 @@ class Stepped(NamedTuple):
     results: list[bytes]
     rejected: list[tuple[int, int]]
     """(position, outcome) of the readings whose Results are still to be written."""
-    reached: set[Track]
     moved: set[Track]
     """Those that took a reading in."""
+    counts: list[int]
+    """By Result status."""
     archived: dict[Track, int]
     """Bytes that tracks added to their pending history."""
 
 
-def step(readings: Readings, sequence: int, crowd: int) -> Stepped:
+def step(readings: Readings, sequence: int, record: records.Record) -> Stepped:
     """The tracks are all heavy, or all light."""
     tracks = readings.tracks
-    outcome = buffer.feed([track.buffer for track in tracks], *readings[1:], crowd)
+    outcome = buffer.feed([track.buffer for track in tracks], *readings[1:], record.step_readings)
     archived: dict[Track, int] = {}
     for position, width, entries in outcome.archived:
         track = tracks[position]
         track.pending.append((width, entries))
         archived[track] = archived.get(track, 0) + len(entries)
+    shapes, codes = outcome.shapes.tolist(), outcome.shapes & OUTCOME
+    counts = np.bincount(np.minimum(codes, REJECTED), minlength=REJECTED + 1).tolist()
     moved = reached = set(tracks)
+    rejected = []
+    if counts[REJECTED] or counts[DUPLICATE]:
+        rejected = [(position, code) for position, code in enumerate(codes.tolist()) if code >= REJECTED]
+        moved = set(itertools.compress(tracks, ((codes != DUPLICATE) & (codes < REJECTED)).tolist()))
+    for track in moved:
+        track.heard = record.now
     for track in reached:
         track.sequence = sequence
         if not track.design.heavy:
             track.summary = None
     if tracks[0].design.heavy:
         summarise(list(reached))
-
-    shapes, rejected = outcome.shapes.tolist(), []
-    if any(shape & OUTCOME >= REJECTED or shape & OUTCOME == DUPLICATE for shape in set(shapes)):
-        outcomes = [shape & OUTCOME for shape in shapes]
-        rejected = [(position, code) for position, code in enumerate(outcomes) if code >= REJECTED]
-        moved = {track for track, code in zip(tracks, outcomes, strict=True) if DUPLICATE != code < REJECTED}
     texts = [
         track.opening + track.design.templates[shape] for track, shape in zip(tracks, shapes, strict=True)
     ]
-    return Stepped(templates.render(texts, outcome.reports), rejected, reached, moved, archived)
+    return Stepped(templates.render(texts, outcome.reports), rejected, moved, counts, archived)

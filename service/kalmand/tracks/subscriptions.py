@@ -5,8 +5,10 @@ slow one gets each track's latest and slows no one, and one encoding of a state 
 """
 
 import asyncio
+import functools
 import itertools
 import math
+import time
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 
@@ -45,8 +47,8 @@ class Subscriber:
         while True:
             await asyncio.sleep(0)  # A send that does not block never yields to other work.
             if events := list(itertools.islice(self._round, FRAME_UPDATES)):
-                if updates := self._encode(events):
-                    return b"[" + b",".join(updates) + b"]"
+                if pieces := self._encode(events):
+                    return b"".join([b"[", *pieces[1:], b"]"])
                 continue
             await self._changed.wait()
             if self._interval:
@@ -66,22 +68,27 @@ class Subscriber:
             None if event == "deleted" else self._registry.tracks.get(track_id) for event, track_id in events
         ]
         summarise([track for track in tracks if track is not None and track.summary is None])
-        updates = []
+        pieces, now = [], time.time()
         for (event, track_id), track in zip(events, tracks, strict=True):
             if event == "deleted":
                 nothing = dict.fromkeys(("status", "filtered", "predicted", "smoothed"))
-                updates.append(orjson.dumps({"event": event, "track": track_id, **nothing}))
+                pieces += [b",", orjson.dumps({"event": event, "track": track_id, **nothing})]
             elif track is not None and track.summary is not None:
-                status = "lost" if track.lost else track.summary.status
-                head = f',"event":"{event}","status":"{status}"'.encode()
-                updates.append(b"".join((track.opening, head, track.summary.estimates, b"}")))
-        return updates
+                pieces += [b",", track.opening, _head(event, track.status(now)), track.summary.members]
+        return pieces
+
+
+@functools.cache
+def _head(event: str, status: str) -> bytes:
+    return f',"event":"{event}","status":"{status}"'.encode()
 
 
 class Hub:
     def __init__(self, registry: Registry) -> None:
         self._registry = registry
         self.subscribers: set[Subscriber] = set()
+        self.closing = asyncio.Event()
+        """Set when the service stops, which a stream that has no end must be told."""
 
     @contextmanager
     def subscribe(

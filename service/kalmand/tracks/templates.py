@@ -90,14 +90,14 @@ class Templates(dict[int, bytes]):
     """One design's Results by the bits of their shapes, each without the part up to the track's id."""
 
     def __init__(self, n: int, figures: bytes = b"") -> None:
-        self.gaussian, self._figures = gaussian(n), figures
+        self.gaussian, self.figures = gaussian(n), figures
         self._estimates: dict[int, bytes] = {}
 
     def estimates(self, bits: int) -> bytes:
         """The members that hold the estimates, each with a comma before it."""
         if bits not in self._estimates:
             shape = Shape.of(bits)
-            text = b',"filtered":' + (self.gaussian + self._figures if shape.filtered else b"null")
+            text = b',"filtered":' + (self.gaussian + self.figures if shape.filtered else b"null")
             if shape.detail == FULL:
                 text += b',"predicted":' + (self.gaussian if shape.predicted else b"null")
                 text += b',"smoothed":' + (self.gaussian if shape.smoothed else b"null")

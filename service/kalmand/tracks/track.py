@@ -11,7 +11,7 @@ import orjson
 
 from kalmand.estimation import buffer
 from kalmand.estimation.batch import FULL
-from kalmand.tracks import templates
+from kalmand.tracks import entries, templates
 from kalmand.tracks.design import Design
 
 T = TypeVar("T")
@@ -25,10 +25,8 @@ class Summary(NamedTuple):
 
     status: str
     """As it is unless the track is lost."""
-    counts: list[float]
-    log_likelihood: float
-    estimates: bytes
-    """JSON members, each with a comma before it."""
+    members: bytes
+    """The end of a JSON object, from a comma on: what a track's document and its updates have in common."""
 
 
 class Track:
@@ -68,9 +66,10 @@ class Track:
         if design.heavy:
             summarise([self])
 
-    @property
-    def lost(self) -> bool:
-        return time.time() - self.heard >= self.design.config.timeout
+    def status(self, now: float) -> str:
+        """Of a track that has a summary."""
+        assert self.summary is not None
+        return "lost" if now - self.heard >= self.design.config.timeout else self.summary.status
 
     def run(self, work: Callable[[], T]) -> asyncio.Future[T]:
         """Use the buffer, after all work asked for earlier. A heavy track does it on a thread."""
@@ -86,13 +85,9 @@ class Track:
         head = {
             "id": self.id,
             "config": orjson.Fragment(self.design.text),
-            "states": self.design.states,
-            "status": "lost" if self.lost else self.summary.status,
-            "counts": dict(zip(templates.STATUSES, map(int, self.summary.counts), strict=True)),
-            "log_likelihood": self.summary.log_likelihood,
-            "heard": self.heard,
+            "status": self.status(time.time()),
         }
-        return orjson.dumps(head)[:-1] + self.summary.estimates + b"}"
+        return orjson.dumps(head)[:-1] + self.summary.members
 
 
 def run_in_lanes(tracks: Collection[Track], work: Callable[[], T]) -> asyncio.Future[T]:
@@ -129,7 +124,14 @@ def summarise(tracks: Sequence[Track]) -> None:
         status = "tracking" if numbers.state("read") else "coasting"
         if numbers.diffuse or not numbers.state("steps"):
             status = "initializing"
-        track.summary = Summary(status, numbers.counts, numbers.state("log_likelihood"), text)
+        latest = numbers.latest
+        rest = {
+            "counts": dict(zip(templates.STATUSES, map(int, numbers.counts), strict=True)),
+            "log_likelihood": numbers.state("log_likelihood"),
+            "heard": track.heard,
+            "reading": entries.reading(track.design, latest) if latest else None,
+        }
+        track.summary = Summary(status, b"".join((track.design.traits, text, b",", orjson.dumps(rest)[1:])))
 
 
 def documents(tracks: Sequence[Track]) -> list[bytes]:

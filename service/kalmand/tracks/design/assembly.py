@@ -44,9 +44,14 @@ class Design:
     alone: bool
     templates: Templates
     text: bytes = field(init=False)
+    traits: bytes = field(init=False)
+    """JSON members that tell a subscriber how to read the estimates."""
 
     def __post_init__(self) -> None:
         self.text = self.config.text()
+        kind, frame = self.config.filter and self.config.filter.type, self.config.frame
+        traits = {"filter": kind, "frame": frame, "states": self.states, "dims": self.spec.model.dims}
+        self.traits = b"," + orjson.dumps(traits)[1:-1]
 
     def same_as(self, other: "Design") -> bool:
         """Whether the configs are equal, however their covariances and vectors are written."""
