@@ -2,7 +2,18 @@
 
 from kalmand_client.async_client import AsyncClient
 from kalmand_client.errors import ConflictError, KalmandError, NotFoundError, RejectedError, UnavailableError
-from kalmand_client.replies import Cloud, Event, Gaussian, History, Innovation, Reason, Result, Track
+from kalmand_client.replies import (
+    Cloud,
+    Event,
+    Gaussian,
+    History,
+    Innovation,
+    Reading,
+    Reason,
+    Result,
+    Status,
+    Track,
+)
 from kalmand_client.sync_client import Client
 
 __all__ = [
@@ -16,9 +27,11 @@ __all__ = [
     "Innovation",
     "KalmandError",
     "NotFoundError",
+    "Reading",
     "Reason",
     "RejectedError",
     "Result",
+    "Status",
     "Track",
     "UnavailableError",
 ]

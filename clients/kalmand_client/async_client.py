@@ -4,14 +4,13 @@ from collections.abc import AsyncGenerator, AsyncIterable, AsyncIterator, Iterab
 from typing import Any, Literal, Self, TypeVar
 from urllib.parse import quote
 
-import numpy as np
 from numpy.typing import ArrayLike
 
 from kalmand_client._encoding import Measurement, Time, encode, encode_batch, stamped
 from kalmand_client._pipeline import Pipeline
 from kalmand_client._subscription import events
 from kalmand_client._transport import Transport
-from kalmand_client.replies import Cloud, Event, Gaussian, History, Result, Track
+from kalmand_client.replies import Cloud, Event, Gaussian, History, Result, Status, Track
 
 DEFAULT_URL = "http://127.0.0.1:8000"
 HISTORY_PAGE = 10_000
@@ -48,6 +47,10 @@ class AsyncClient:
     async def ready(self) -> bool:
         """Whether the service can take measurements. Asks once, and never raises."""
         return await self._transport.answers("/readyz")
+
+    async def status(self) -> Status:
+        """The service's version, uptime and counts."""
+        return Status(await self._transport.request("GET", "/v1/status"))
 
     async def create_track(
         self, track: str | int, config: Mapping[str, Any], *, replace: bool = False
@@ -145,14 +148,12 @@ class AsyncClient:
         *,
         start: Time | None = None,
         end: Time | None = None,
+        last: int | None = None,
+        readings: bool = False,
     ) -> History:
-        """The estimates at all steps from `start` to `end`, as arrays."""
-        pages = [
-            (it.t, it.mean, it.cov) async for it in self.history_pages(track, kind, start=start, end=end)
-        ]
-        if not pages:
-            return History(np.empty(0), np.empty((0, 0)), np.empty((0, 0, 0)))
-        return History(*(np.concatenate(parts) for parts in zip(*pages, strict=True)))
+        """The estimates at all steps from `start` to `end`, or at the `last` of those, as arrays."""
+        source = self.history_pages(track, kind, start=start, end=end, last=last, readings=readings)
+        return History.joined([page async for page in source] or [History.of([], readings)])
 
     async def history_pages(
         self,
@@ -161,14 +162,15 @@ class AsyncClient:
         *,
         start: Time | None = None,
         end: Time | None = None,
+        last: int | None = None,
+        readings: bool = False,
     ) -> AsyncGenerator[History, None]:
         """The same as `history` a page at a time, for a track too long to hold at once."""
-        query = {"kind": kind, "from": start, "to": end, "limit": HISTORY_PAGE}
+        query = {"kind": kind, "from": start, "to": end, "last": last, "limit": HISTORY_PAGE}
+        query["readings"] = "true" if readings else None
         async for page in self._transport.pages(_path("tracks", track) + "/history", query):
             if page:
-                yield History(
-                    *(np.array([step[name] for step in page], float) for name in ("t", "mean", "cov"))
-                )
+                yield History.of(page, readings)
 
     async def particles(
         self, track: str | int, *, limit: int | None = None, quantiles: Iterable[float] = ()

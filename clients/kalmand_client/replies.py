@@ -6,7 +6,7 @@ no arrays.
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import Any, Generic, TypeVar
+from typing import Any, Generic, Self, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -77,21 +77,30 @@ class Reason(View):
     message = _Field[str]()
 
 
+class Reading(View):
+    """A reading that a track took in. NaN in an array marks a missing component."""
+
+    t = _Field[float](float)
+    sensor = _Field[str]()
+    z = _Field[Array | None](_array)
+    status = _Field[str]()
+    nis = _Field[float | None](float)
+    #: Where the reading puts the object, if one reading of its sensor says so.
+    position = _Field[Array | None](_array)
+
+
 class _Estimates(View):
     status = _Field[str]()
     filtered = _Field[Gaussian | None](Gaussian)
     predicted = _Field[Gaussian | None](Gaussian)
     smoothed = _Field[Gaussian | None](Gaussian)
-
-
-class _Reported(_Estimates):
     #: The effective sample size, from a particle filter.
     ess = _Field[float | None](float)
     #: From an IMM: that of `model`, then those of `filter.models`.
     mode_probabilities = _Field[Array | None](_array)
 
 
-class Result(_Reported):
+class Result(_Estimates):
     """What became of one measurement, and the track's estimates just after it."""
 
     track = _Field[str | None]()
@@ -100,21 +109,43 @@ class Result(_Reported):
     reason = _Field[Reason | None](Reason)
 
 
-class Track(_Reported):
+class _Described(_Estimates):
+    filter = _Field[str]()
+    frame = _Field[str]()
+    states = _Field[list[str]]()
+    #: How many leading states are positions.
+    dims = _Field[int]()
+    counts = _Field[dict[str, int]]()
+    log_likelihood = _Field[float | None](float)
+    #: The Unix time at which the service last heard of the track.
+    heard = _Field[float](float)
+    reading = _Field[Reading | None](Reading)
+
+
+class Track(_Described):
     """A track as it is now."""
 
     id = _Field[str]()
     config = _Field[dict[str, Any]]()
-    states = _Field[list[str]]()
-    counts = _Field[dict[str, int]]()
-    log_likelihood = _Field[float | None](float)
 
 
-class Event(_Estimates):
+class Event(_Described):
     """News of a track: `event` is "estimate", "status" or "deleted"."""
 
     event = _Field[str]()
     track = _Field[str]()
+
+
+class Status(View):
+    """The service as a whole. `measurements` counts them by status since it started."""
+
+    version = _Field[str]()
+    time = _Field[float](float)
+    uptime = _Field[float](float)
+    tracks = _Field[int]()
+    subscribers = _Field[int]()
+    measurements = _Field[dict[str, int]]()
+    map = _Field[dict[str, str] | None]()
 
 
 def _by_level(quantiles: dict[str, list[float]]) -> dict[float, Array]:
@@ -133,13 +164,43 @@ class Cloud(View):
     quantiles = _Field[dict[float, Array]](_by_level)
 
 
+_ARRAYS = ("t", "mean", "cov", "ess", "mode_probabilities")
+
+
 @dataclass(frozen=True, eq=False)
 class History:
-    """The estimates at k steps, oldest first: `t` is (k,), `mean` (k, n) and `cov` (k, n, n)."""
+    """The estimates at k steps, oldest first: `t` is (k,), `mean` (k, n) and `cov` (k, n, n).
+
+    The other fields come with `readings=True`: each step's `readings`, a particle filter's `ess` (k,) and an
+    IMM's `mode_probabilities` (k, modes).
+    """
 
     t: Array
     mean: Array
     cov: Array
+    readings: list[list[Reading]] | None = None
+    ess: Array | None = None
+    mode_probabilities: Array | None = None
+
+    @classmethod
+    def of(cls, steps: list[dict[str, Any]], readings: bool) -> Self:
+        """From the items of a page."""
+        if not steps:
+            return cls(np.empty(0), np.empty((0, 0)), np.empty((0, 0, 0)), [] if readings else None)
+        return cls(
+            **{name: _array([step[name] for step in steps]) for name in _ARRAYS if name in steps[0]},
+            readings=[list(map(Reading, step["readings"])) for step in steps] if readings else None,
+        )
+
+    @classmethod
+    def joined(cls, pages: list[Self]) -> Self:
+        """From one or more pages, in order."""
+        names = [name for name in _ARRAYS if getattr(pages[0], name) is not None]
+        readings = [step for page in pages for step in page.readings or ()]
+        return cls(
+            **{name: np.concatenate([getattr(page, name) for page in pages]) for name in names},
+            readings=None if pages[0].readings is None else readings,
+        )
 
     @property
     def sd(self) -> Array:

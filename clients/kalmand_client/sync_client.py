@@ -49,6 +49,7 @@ class Client:
 
     healthy = _blocking(AsyncClient.healthy)
     ready = _blocking(AsyncClient.ready)
+    status = _blocking(AsyncClient.status)
     create_track = _blocking(AsyncClient.create_track)
     track = _blocking(AsyncClient.track)
     tracks = _blocking(AsyncClient.tracks)
@@ -88,9 +89,12 @@ class Client:
         *,
         start: Time | None = None,
         end: Time | None = None,
+        last: int | None = None,
+        readings: bool = False,
     ) -> Generator[History, None, None]:
         """The same as `history` a page at a time, for a track too long to hold at once."""
-        yield from self._bridge.iterate(self._client.history_pages(track, kind, start=start, end=end))
+        pages = self._client.history_pages(track, kind, start=start, end=end, last=last, readings=readings)
+        yield from self._bridge.iterate(pages)
 
     def subscribe(
         self, *tracks: str | int, prefix: str | None = None, max_rate: float | None = None

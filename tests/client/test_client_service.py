@@ -217,3 +217,41 @@ def test_mode_probabilities_favour_the_model_that_fits(client, track_id):
     np.testing.assert_allclose(results[-2].mode_probabilities, [1, 0], atol=0.05)
     np.testing.assert_allclose(results[-1].mode_probabilities, [0, 1], atol=0.05)
     np.testing.assert_array_equal(client.track(track_id).mode_probabilities, results[-1].mode_probabilities)
+
+
+def test_the_last_steps_with_their_readings_across_pages(client, track_id, monkeypatch):
+    monkeypatch.setattr("kalmand_client.async_client.HISTORY_PAGE", 2)
+    client.create_track(track_id, running_mean(2))
+    assert client.history(track_id, readings=True).readings == []
+    client.send_batch({"track": track_id, "t": t, "z": [t, None if t == 8 else 0]} for t in range(9))
+    history = client.history(track_id, last=5, readings=True)
+    assert history.t.tolist() == [reading.t for [reading] in history.readings] == [4, 5, 6, 7, 8]
+    np.testing.assert_allclose(history.mean[:, 0], history.t / 2)
+    np.testing.assert_array_equal(history.readings[-1][0].z, [8, np.nan])
+    assert history.ess is history.mode_probabilities is client.history(track_id).readings is None
+    assert [len(page.readings) for page in client.history_pages(track_id, last=3, readings=True)] == [2, 1]
+
+
+@pytest.mark.parametrize(
+    ("section", "figure"),
+    [
+        ({"type": "particle"}, "ess"),
+        ({"type": "imm", "models": [{"type": "random_walk", "dims": 1, "q": 9}]}, "mode_probabilities"),
+    ],
+)
+def test_history_has_the_figures_that_the_results_had(client, track_id, section, figure):
+    client.create_track(track_id, running_mean() | {"filter": section})
+    results = [client.send(track_id, t % 2, t=t) for t in range(4)]
+    figures = getattr(client.history(track_id, readings=True), figure)
+    np.testing.assert_allclose(figures, [getattr(result, figure) for result in results])
+
+
+def test_a_track_and_its_events_describe_it_and_the_status_counts_it(client, track_id):
+    before = client.status()
+    client.create_track(track_id, running_mean())
+    client.send(track_id, 3, t=1)
+    for view in (client.track(track_id), next(client.subscribe(track_id))):
+        assert (view.filter, view.frame, view.states, view.dims) == ("kalman", "cartesian", ["x"], 1)
+        assert (view.reading.sensor, view.reading.position.tolist()) == ("meter", [3])
+        assert before.time <= view.heard <= client.status().time
+    assert client.status().measurements["accepted"] == before.measurements["accepted"] + 1

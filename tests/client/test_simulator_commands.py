@@ -6,10 +6,12 @@ import sys
 import time
 from contextlib import contextmanager
 
+import numpy as np
 import pytest
 
 from kalmand_client import Client
-from kalmand_client.simulator import SCENARIOS
+from kalmand_client.simulator import SCENARIOS, Mix
+from support.api import wait_until
 
 
 @contextmanager
@@ -115,12 +117,38 @@ def test_an_endless_run_reports_when_stopped(url, track_id, stop):
     assert len(errors.splitlines()) == 1
 
 
-def test_demo_serves_ships_until_interrupted():
+def wait_for_the_mix(url):
+    """Until every track has caught up with the clock."""
+    with Client(url) as client:
+
+        def caught_up():
+            live = [track for track in client.tracks() if track.filtered]
+            return {track.id for track in live if time.time() - track.filtered.t < 15} == set(Mix().track_ids)
+
+        wait_until(caught_up, timeout=120)
+        assert {track.filter for track in client.tracks()} == {"kalman", "imm", "ukf", "particle"}
+        for track in client.tracks():
+            assert np.ptp(client.history(track.id).t) > 40
+            assert track.config["retention"]
+            assert not track.counts["rejected"]
+
+
+def test_demo_prints_its_dashboard_and_starts_with_history():
     with kalmand("demo", "--port", "0") as process:
-        line = next(line for line in process.stdout if "simulated ships" in line)
-        wait_for_readings(re.search(r"http://127\.0\.0\.1:\d+", line)[0], "sim-ships-")
+        line = next(line for line in process.stdout if "Dashboard" in line)
+        wait_for_the_mix(re.search(r"http://127\.0\.0\.1:\d+", line)[0])
         process.send_signal(signal.SIGINT)
         _, errors = process.communicate()
     assert process.returncode == 0
     assert "Traceback" not in errors
     assert "retrying" not in errors
+
+
+def test_demo_feeds_another_service_until_terminated(start_server):
+    server = start_server()
+    with kalmand("demo", "--url", server.url) as process:
+        wait_for_the_mix(server.url)
+        process.terminate()
+        _, errors = process.communicate()
+    assert process.returncode == 0
+    assert len(errors.splitlines()) == 1
