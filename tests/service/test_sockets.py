@@ -89,7 +89,7 @@ def test_a_subscriber_gets_the_current_state_then_updates_then_the_deletion(url,
         assert contract(api.receive(subscriber)) == [heading | api.pick(last)]
 
         api.send(http, track_id, {"t": 7, "z": None}, reply="ack")
-        assert api.receive(subscriber) == [
+        assert contract(api.receive(subscriber)) == [
             heading | {"status": "coasting"} | api.pick(api.track(http, track_id))
         ]
 
