@@ -1,0 +1,87 @@
+// Every request to the service. Addresses are relative, so the page works under a proxy's path.
+
+const RETRY_MS = { first: 250, most: 3000 };
+const CSV_PAGE = 100000;
+
+function address(path, query = {}) {
+  const url = new URL(`v1/${path}`, document.baseURI);
+  for (const [name, value] of Object.entries(query)) if (value != null) url.searchParams.set(name, value);
+  return url;
+}
+
+async function request(url, timeout = 30000) {
+  const response = await fetch(url, { cache: "no-store", signal: AbortSignal.timeout(timeout) });
+  if (response.ok) return response;
+  const problem = await response.json().catch(() => ({}));
+  const message = problem.detail ?? `The service answered ${response.status}`;
+  throw Object.assign(new Error(message), { status: response.status, code: problem.code });
+}
+
+const get = async (path, query, timeout) => (await request(address(path, query), timeout)).json();
+const trackPath = (id) => `tracks/${encodeURIComponent(id)}`;
+
+export const status = () => get("status", {}, 5000);
+export const track = (id) => get(trackPath(id));
+export const state = (id, at) => get(`${trackPath(id)}/state`, { at: at.toFixed(6) });
+export const particles = (id, limit) => get(`${trackPath(id)}/particles`, { limit });
+export const measurementsAddress = (id) => address(`${trackPath(id)}/measurements`).href;
+
+/** The newest `last` steps, from a time on if one is given. */
+export async function recent(id, last, { from, ...query } = {}) {
+  const span = { last, limit: last + 1, from: from?.toFixed(6) };
+  return (await get(`${trackPath(id)}/history`, { ...query, ...span })).items;
+}
+
+/** The whole history as one file. */
+export async function csv(id, kind) {
+  const pages = [];
+  let url = address(`${trackPath(id)}/history`, { kind, format: "csv", limit: CSV_PAGE });
+  while (url) {
+    const response = await request(url, 120000);
+    const text = await response.text();
+    pages.push(new Blob([pages.length ? text.slice(text.indexOf("\n") + 1) : text]));
+    const next = response.headers.get("Link")?.match(/<([^>]*)>/);
+    url = next && new URL(next[1], url);
+  }
+  return new Blob(pages, { type: "text/csv" });
+}
+
+/** A subscription that reconnects until it is closed. After each `onOpen` comes every match's state. */
+export class Subscription {
+  #socket;
+  #timer;
+  #delay = RETRY_MS.first;
+
+  constructor(query, { onOpen, onUpdates, onDown }) {
+    Object.assign(this, { query, onOpen, onUpdates, onDown });
+    this.restart();
+  }
+
+  restart() {
+    this.close();
+    const url = address("subscribe", this.query);
+    url.protocol = url.protocol.replace("http", "ws");
+    const socket = (this.#socket = new WebSocket(url));
+    socket.onopen = () => {
+      this.#delay = RETRY_MS.first;
+      this.onOpen?.();
+    };
+    socket.onmessage = (message) => this.onUpdates(JSON.parse(message.data));
+    socket.onclose = () => {
+      this.onDown?.();
+      // The jitter keeps many pages from all returning at one moment.
+      this.#timer = setTimeout(() => this.restart(), this.#delay * (0.5 + Math.random() / 2));
+      this.#delay = Math.min(2 * this.#delay, RETRY_MS.most);
+    };
+  }
+
+  close() {
+    clearTimeout(this.#timer);
+    const socket = this.#socket;
+    if (!socket) return;
+    socket.onmessage = socket.onclose = null;
+    // Closing in the middle of the handshake is logged as an error.
+    if (socket.readyState === WebSocket.CONNECTING) socket.onopen = () => socket.close();
+    else socket.close();
+  }
+}

@@ -1,0 +1,43 @@
+// Starts the page, and shows the view that the address names.
+
+import { Fleet } from "./overview/fleet.js";
+import { overview } from "./overview/view.js";
+import { service } from "./service.js";
+import { installTheme } from "./theme.js";
+import { trackView } from "./track/view.js";
+
+function addressedTrack() {
+  const id = location.hash.match(/^#\/track\/(.+)$/)?.[1];
+  try {
+    return id && decodeURIComponent(id);
+  } catch {
+    return id; // A bare % that someone typed.
+  }
+}
+
+installTheme(document.getElementById("theme"));
+service.watch();
+
+// The overview stays alive behind a track, so that its trails and its zoom are there on return.
+const home = overview(new Fleet());
+const main = document.getElementById("main");
+main.replaceChildren(home.node);
+let leaving = new AbortController();
+
+function route(event) {
+  leaving.abort();
+  leaving = new AbortController();
+  const id = addressedTrack();
+  document.title = id ? `${id} · kalmand` : "kalmand";
+  home.show(!id);
+  if (id) {
+    const node = trackView(id, leaving.signal);
+    main.append(node);
+    leaving.signal.addEventListener("abort", () => node.remove());
+  }
+  if (event) main.querySelector(":scope > :not([hidden]) h1").focus({ preventScroll: true });
+  scrollTo(0, 0);
+}
+
+addEventListener("hashchange", route);
+route();

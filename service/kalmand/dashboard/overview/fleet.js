@@ -1,0 +1,141 @@
+// Every track's latest state and its trail, kept current by one subscription.
+
+import * as api from "../api.js";
+import { total } from "../format.js";
+import { service } from "../service.js";
+import { spaceOf } from "../space.js";
+import { BAND, deviation } from "../statistics.js";
+import { TRAIL_POINTS, Trail } from "./trail.js";
+
+/** Updates a second for each track: `few` up to `crowd` tracks, and `many` beyond. */
+const RATES = { few: 4, many: 1, crowd: 400 };
+/** In a larger fleet, trails grow from live updates alone. */
+const BACKFILLED = 200;
+const RATE_SECONDS = 5;
+
+class Member {
+  trail = new Trail();
+  /** The newest point on the plan, and its ellipse. */
+  point = null;
+  ellipse = null;
+  #rate = null;
+  #marks = [];
+
+  constructor(update, near) {
+    this.id = update.track;
+    this.space = spaceOf(update);
+    this.near = near;
+  }
+
+  take(update) {
+    this.update = update;
+    this.#count(update.heard, total(update.counts));
+    const { filtered, reading } = update;
+    if (!filtered) return;
+    this.trail.push(this.#pointOf(filtered, reading));
+    if (this.space.kind === "scalar") return;
+    this.point = this.space.point(filtered.mean, this.near);
+    this.near = this.point[0];
+    this.ellipse = this.space.ellipse(filtered);
+  }
+
+  /** Puts steps from history before the live points. */
+  backfill(steps) {
+    const live = this.trail.points();
+    this.trail = new Trail();
+    for (const step of steps) this.trail.push(this.#pointOf(step, step.readings?.at(-1)));
+    for (const point of live) if (!(point[0] <= steps.at(-1)?.t)) this.trail.push(point);
+  }
+
+  /** Measurements a second. In a silence it can be no more than one in that long. */
+  rate(now) {
+    const silence = now - this.update.heard;
+    if (this.#rate === null) return NaN;
+    if (this.update.status === "lost") return 0;
+    return silence > RATE_SECONDS ? Math.min(this.#rate, 1 / silence) : this.#rate;
+  }
+
+  #count(heard, count) {
+    const marks = this.#marks;
+    if (marks.length && heard > marks[0][0]) this.#rate = (count - marks[0][1]) / (heard - marks[0][0]);
+    if (!marks.length || heard - marks.at(-1)[0] >= RATE_SECONDS) this.#marks = [...marks.slice(-1), [heard, count]];
+  }
+
+  #pointOf({ t, mean, cov }, reading) {
+    if (this.space.kind !== "scalar") return [t, ...this.space.point(mean, this.near)];
+    const read = reading?.t === t && reading.status !== "outlier" ? reading.position?.[0] : null;
+    return [t, mean[0], BAND * deviation(cov[0][0]), read ?? NaN];
+  }
+}
+
+/** Fires `change`. */
+export class Fleet extends EventTarget {
+  members = new Map();
+  /** Goes up whenever a track comes or goes. */
+  roster = 0;
+  #waiting = new Set();
+  #filling = false;
+  #meridian = null;
+
+  constructor() {
+    super();
+    const subscription = new api.Subscription({ max_rate: RATES.few }, {
+      onOpen: () => {
+        // A track that was deleted while the page was away sends nothing.
+        this.members.clear();
+        this.#waiting.clear();
+        this.roster++;
+        service.subscribed = true;
+        this.#take([]);
+      },
+      onUpdates: (updates) => this.#take(updates),
+      onDown: () => (service.subscribed = false),
+    });
+    // A connection that died in silence never reports that it has closed.
+    service.addEventListener("back", () => subscription.restart());
+    service.addEventListener("status", () => {
+      const crowd = subscription.query.max_rate === RATES.few ? RATES.crowd : RATES.crowd / 2;
+      const wanted = service.status.tracks > crowd ? RATES.many : RATES.few;
+      if (wanted === subscription.query.max_rate) return;
+      subscription.query.max_rate = wanted;
+      subscription.restart();
+    });
+  }
+
+  #take(updates) {
+    for (const update of updates) {
+      let member = this.members.get(update.track);
+      if (member && (update.event === "deleted" || total(update.counts) < total(member.update.counts))) {
+        this.members.delete(member.id);
+        this.#waiting.delete(member);
+        this.roster++;
+        member = null;
+      }
+      if (update.event === "deleted") continue;
+      if (!member) {
+        member = new Member(update, this.#meridian);
+        this.members.set(member.id, member);
+        this.roster++;
+        if (total(update.counts) > 1 && update.filtered) this.#waiting.add(member);
+      }
+      member.take(update);
+      if (member.space.kind === "geographic") this.#meridian ??= member.near;
+    }
+    if (this.members.size > BACKFILLED) this.#waiting.clear();
+    this.#backfill();
+    this.dispatchEvent(new Event("change"));
+  }
+
+  async #backfill() {
+    if (this.#filling) return;
+    this.#filling = true;
+    for (const member of this.#waiting) {
+      this.#waiting.delete(member);
+      const readings = member.space.kind === "scalar";
+      const steps = await api.recent(member.id, TRAIL_POINTS, { readings }).catch(() => []);
+      if (steps[0]?.mean.length === member.update.states.length) member.backfill(steps);
+      this.dispatchEvent(new Event("change"));
+    }
+    this.#filling = false;
+  }
+}
