@@ -16,11 +16,11 @@ LOCK := $(BIN)/uv pip compile --quiet --universal --python-version 3.11 --no-hea
 help: ## list the targets
 	@awk -F ':.*## ' '/^[a-z]+:.*## / {printf "make %-7s %s\n", $$1, $$2}' Makefile
 
-demo: $(VENV)/.runtime ## run the service with the simulator feeding it
+demo: $(VENV)/.runtime ## run the service with the simulator feeding its dashboard
 	$(BIN)/kalmand demo $(ARGS)
 
 # Compiling first spares each test worker from doing it.
-test: $(VENV)/.dev ## run the tests
+test: $(VENV)/.dev ## run the tests; those of the dashboard need Chromium
 	$(BIN)/kalmand compile
 	$(BIN)/pytest --numprocesses auto --maxprocesses 8 $(ARGS)
 
