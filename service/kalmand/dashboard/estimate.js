@@ -1,6 +1,6 @@
 // One state of a Gaussian as text, with its unit.
 
-import { number, toStep } from "./format.js";
+import { toStep } from "./format.js";
 import { metresPerDegree } from "./space.js";
 import { BAND, deviation } from "./statistics.js";
 
@@ -19,6 +19,7 @@ export function describe(track, { mean, cov }, i) {
   const half = BAND * deviation(cov[i][i]);
   if (half === Infinity) return "undetermined";
   const unit = unitOf(track, i);
+  const spread = toStep(half, half / 10);
   const value = toStep(mean[i], half / stretch(track, mean, i) / 10);
-  return unit === "°" ? `${value}° ± ${number(half, 2)} m` : `${value} ± ${number(half, 2)} ${unit}`.trim();
+  return unit === "°" ? `${value}° ± ${spread} m` : `${value} ± ${spread} ${unit}`.trim();
 }

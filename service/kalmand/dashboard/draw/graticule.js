@@ -48,5 +48,5 @@ function drawScaleBar(context, plane, y) {
   const end = 12 + length / perPixel;
   const metric = length >= 1000 ? `${number(length / 1000)} km` : `${number(length)} m`;
   line(context, [[12, y - 5], [12, y], [end, y], [end, y - 5]], colours.text, 1.5);
-  label(context, plane.geographic ? metric : `${number(length)} units`, 17, y - 11, "left", colours.text);
+  label(context, plane.geographic ? metric : `${number(length)} ${length === 1 ? "unit" : "units"}`, 17, y - 11, "left", colours.text);
 }

@@ -54,11 +54,11 @@ export class Plane {
   }
 
   /** Begins the path of an ellipse about a pixel. False if it is too small or too large to show. */
-  ellipse(context, [x, y], shape) {
-    const major = shape?.major * this.scale;
+  ellipse(context, [x, y], shape, magnified = 1) {
+    const major = shape?.major * this.scale * magnified;
     if (!(major > 2.5 && major < 2e4)) return false;
     context.beginPath();
-    context.ellipse(x, y, major, shape.minor * this.scale, -shape.angle, 0, TURN);
+    context.ellipse(x, y, major, shape.minor * this.scale * magnified, -shape.angle, 0, TURN);
     return true;
   }
 

@@ -9,6 +9,7 @@ export class Surface {
   #paint;
   #queued = false;
   #visible = false;
+  #drawn = false;
 
   /** `paint(context, width, height)` works in CSS pixels. Aborting `signal` lets the surface go. */
   constructor(paint, attributes, signal) {
@@ -31,7 +32,7 @@ export class Surface {
   }
 
   redraw() {
-    if (this.#queued || !this.#visible) return;
+    if (this.#queued || (this.#drawn && !this.#visible)) return;
     this.#queued = true;
     requestAnimationFrame(() => {
       this.#queued = false;
@@ -40,6 +41,7 @@ export class Surface {
   }
 
   #draw() {
+    this.#drawn = true;
     const { canvas, width, height } = this;
     const [across, down] = [width, height].map((size) => Math.round(size * devicePixelRatio));
     if (canvas.width !== across || canvas.height !== down) Object.assign(canvas, { width: across, height: down });

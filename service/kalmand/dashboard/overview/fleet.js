@@ -2,6 +2,7 @@
 
 import * as api from "../api.js";
 import { total } from "../format.js";
+import { statesOf } from "../sensors.js";
 import { service } from "../service.js";
 import { spaceOf } from "../space.js";
 import { BAND, deviation } from "../statistics.js";
@@ -11,13 +12,15 @@ import { TRAIL_POINTS, Trail } from "./trail.js";
 const RATES = { few: 4, many: 1, crowd: 400 };
 /** In a larger fleet, trails grow from live updates alone. */
 const BACKFILLED = 200;
-const RATE_SECONDS = 5;
+const RATE_SECONDS = 10;
 
 class Member {
   trail = new Trail();
   /** The newest point on the plan, and its ellipse. */
   point = null;
   ellipse = null;
+  /** Fetched for a scalar track, to tell which readings are of its first state. */
+  config = null;
   #rate = null;
   #marks = [];
 
@@ -63,7 +66,8 @@ class Member {
 
   #pointOf({ t, mean, cov }, reading) {
     if (this.space.kind !== "scalar") return [t, ...this.space.point(mean, this.near)];
-    const read = reading?.t === t && reading.status !== "outlier" ? reading.position?.[0] : null;
+    const used = reading?.t === t && reading.status !== "outlier";
+    const read = used ? statesOf({ ...this.update, config: this.config }, reading)[0] : null;
     return [t, mean[0], BAND * deviation(cov[0][0]), read ?? NaN];
   }
 }
@@ -132,6 +136,7 @@ export class Fleet extends EventTarget {
     for (const member of this.#waiting) {
       this.#waiting.delete(member);
       const readings = member.space.kind === "scalar";
+      if (readings) member.config = (await api.track(member.id).catch(() => null))?.config;
       const steps = await api.recent(member.id, TRAIL_POINTS, { readings }).catch(() => []);
       if (steps[0]?.mean.length === member.update.states.length) member.backfill(steps);
       this.dispatchEvent(new Event("change"));

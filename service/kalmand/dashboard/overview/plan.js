@@ -1,6 +1,6 @@
 // All tracks of one kind on a plan.
 
-import { card, el, legend, setText, trackLink } from "../dom.js";
+import { card, choice, el, setText, trackLink } from "../dom.js";
 import { TURN, fill, label, line } from "../draw/marks.js";
 import { Plane } from "../draw/plane.js";
 import { count } from "../format.js";
@@ -71,6 +71,7 @@ export function planCard(kind) {
   let members = [];
   let shown = [];
   let marked = null;
+  let magnified = 1;
 
   function nearest([x, y]) {
     let [found, least] = [null, PICK_PIXELS];
@@ -101,7 +102,7 @@ export function planCard(kind) {
       for (const { member } of group) drawTrail(context, plane, member.trail, Math.ceil(TRAIL_BUDGET / near.length));
       Object.assign(context, { lineWidth: 1, globalAlpha: crowded ? 0.4 : 1 });
       for (const { member, pixel } of group) {
-        if (!plane.ellipse(context, pixel, member.ellipse)) continue;
+        if (!plane.ellipse(context, pixel, member.ellipse, magnified)) continue;
         context.stroke();
         if (!crowded) fill(context, colour, 0.12);
       }
@@ -136,8 +137,12 @@ export function planCard(kind) {
     },
   });
   const tally = el("span.muted");
-  const keys = legend([["key.line.filtered", "trail"], ["key.band.filtered", "95% ellipse"]]);
-  const node = card(title, kind, [tally, el("div.end", {}, keys)], plane.node);
+  const sizes = [[1, "to scale"], [10, "× 10"], [100, "× 100"]];
+  const magnifier = choice("95% ellipses", sizes, magnified, (factor) => {
+    magnified = Number(factor);
+    plane.redraw();
+  });
+  const node = card(title, kind, [tally, el("div.end", {}, magnifier)], plane.node);
 
   return {
     node,

@@ -5,16 +5,15 @@ import { DASH, dot, fill, head, line, reading } from "../draw/marks.js";
 import { Plane } from "../draw/plane.js";
 import { Box, spaceOf } from "../space.js";
 import { colours } from "../theme.js";
-import { readingsOf, statesOf } from "./sensors.js";
+import { readingsOf, statesOf } from "../sensors.js";
 
-const CLOSE_STEPS = 20;
+const CLOSE_STEPS = 40;
 
 export function planPanel({ track, cursor, signal }) {
   const space = spaceOf(track);
-  if (space.kind === "scalar") return null;
   let scene = null;
   let data = null;
-  let close = false;
+  let close = true;
 
   function compose({ steps, smoothed, forecast, cloud }) {
     const near = space.point(steps.at(-1).mean)[0];
@@ -38,7 +37,8 @@ export function planPanel({ track, cursor, signal }) {
     const box = new Box();
     if (!scene) return box;
     const path = close ? scene.filtered.slice(-CLOSE_STEPS) : scene.filtered;
-    for (const { at } of [...path, ...scene.forecast]) box.add(...at);
+    const trailing = scene.smoothed.filter(({ t }) => t >= path[0].t);
+    for (const { at } of [...path, ...trailing, ...scene.forecast]) box.add(...at);
     for (const { at, t, status } of scene.readings) if (status !== "outlier" && t >= path[0].t) box.add(...at);
     const most = Math.max(box.size / 2, 2 * (path.at(-1).shape?.major ?? 0));
     for (const { at, shape } of [path.at(-1), ...scene.forecast]) if (shape) box.add(...at, Math.min(shape.major, most));
@@ -74,11 +74,11 @@ export function planPanel({ track, cursor, signal }) {
 
   const geographic = space.kind === "geographic";
   const plane = new Plane({ geographic, name: "Plan of the track", testid: "track-plan", bounds, paint, signal });
-  const toggle = button("Close up", () => {
+  const toggle = button("Whole path", () => {
     close = !close;
-    toggle.setAttribute("aria-pressed", close);
+    toggle.setAttribute("aria-pressed", !close);
     plane.follow();
-  }, { "aria-pressed": false, title: `Follow the last ${CLOSE_STEPS} steps` });
+  }, { "aria-pressed": false, title: `Fit all the steps shown, not only the last ${CLOSE_STEPS}` });
   const [across, up] = space.axes.map((i) => track.states[i]);
   const axes = el("span.muted", {}, geographic ? "north up" : `${across} across, ${up} up`);
 

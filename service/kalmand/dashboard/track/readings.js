@@ -2,9 +2,20 @@
 
 import { card } from "../dom.js";
 import { Chart, rangeOf } from "../draw/chart.js";
-import { reading } from "../draw/marks.js";
+import { TURN, reading } from "../draw/marks.js";
 import { number } from "../format.js";
-import { componentName, readingsOf, stateRead } from "./sensors.js";
+import { componentName, isAngle, readingsOf, stateRead } from "../sensors.js";
+
+/** Angles without the jump at ±π. The newest keeps its value. */
+function unwrapped(readings, k) {
+  let near = readings.at(-1)?.z[k];
+  const backward = [...readings].reverse().map(({ z, status }) => {
+    const angle = z[k] + TURN * Math.round((near - z[k]) / TURN);
+    if (status !== "outlier") near = angle;
+    return angle;
+  });
+  return backward.reverse();
+}
 
 export function readingsPanel({ track, cursor, signal }) {
   const node = card("Readings", "panel-readings", []);
@@ -27,10 +38,11 @@ export function readingsPanel({ track, cursor, signal }) {
     node.hidden = !charts.size;
     for (const { name, k, chart } of charts.values()) {
       const own = readings.filter(({ sensor, z }) => sensor === name && z[k] != null);
+      const values = isAngle(track.config.sensors[name], k) ? unwrapped(own, k) : own.map(({ z }) => z[k]);
       chart.show({
-        range: rangeOf([], own.filter(({ status }) => status !== "outlier").map(({ z }) => z[k])),
+        range: rangeOf([], values.filter((_, i) => own[i].status !== "outlier")),
         readout: number(own.findLast(({ t }) => t === cursor.step.t)?.z[k], 5),
-        paint: (context, to) => own.forEach(({ t, z, status }) => reading(context, [to.x(t), to.pinned(z[k])], status)),
+        paint: (context, to) => own.forEach(({ t, status }, i) => reading(context, [to.x(t), to.pinned(values[i])], status)),
       });
     }
   }

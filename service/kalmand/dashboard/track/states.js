@@ -8,7 +8,7 @@ import { isCalendar } from "../format.js";
 import { spaceOf } from "../space.js";
 import { BAND, deviation } from "../statistics.js";
 import { colours } from "../theme.js";
-import { statesOf } from "./sensors.js";
+import { statesOf } from "../sensors.js";
 
 /** With `relative`, all is measured from the filtered mean, which shows a band that is thin beside the motion. */
 function seriesOf({ track, steps, smoothed, forecast, cloud }, i, relative) {
@@ -66,7 +66,11 @@ function paint(context, to, series, cloud, pointed) {
   line(context, path(series.forecast), colours.predicted, 1.5, DASH);
   if (cloud) drawCloud(context, to, series.cloud, cloud);
   const newest = series.filtered.at(-1);
-  if (newest.half < Infinity) head(context, point(newest), colours.filtered);
+  if (newest.half < Infinity) {
+    const [[x, low, high]] = spans([newest]);
+    line(context, [[x, low], [x, high]], colours.filtered, 1);
+    head(context, point(newest), colours.filtered);
+  }
   const chosen = series.filtered.find(({ t }) => t === pointed);
   if (chosen) dot(context, point(chosen), 3, colours.text);
 }
@@ -77,7 +81,7 @@ export function statesPanel({ track, cursor, signal }) {
   let relative = false;
   const charts = track.states.map((title) => new Chart({ title, testid: "state-chart", cursor, signal }));
   const scalar = spaceOf(track).kind === "scalar";
-  charts.forEach((chart, i) => chart.node.classList.toggle("tall", scalar && (i === 0 || charts.length === 2)));
+  charts.forEach((chart, i) => chart.node.classList.toggle("tall", scalar && i === 0));
   const note = el("span.muted");
   const toggle = button("Relative", () => {
     relative = !relative;

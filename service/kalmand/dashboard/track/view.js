@@ -3,6 +3,7 @@
 import * as api from "../api.js";
 import { button, choice, el, setStatus, setText } from "../dom.js";
 import { count } from "../format.js";
+import { spaceOf } from "../space.js";
 import { configPanel } from "./config.js";
 import { Cursor } from "./cursor.js";
 import { Feed } from "./feed.js";
@@ -19,10 +20,13 @@ import { summaryPanel } from "./summary.js";
  * `{node, show(data)}`, or null where it does not apply. `show` gets the Feed's data, with at least one
  * step, whenever that changes or the cursor moves. `signal` aborts when the panel is removed.
  */
+const CHECKS = [nisPanel, modesPanel, particlesPanel];
 const COLUMNS = [
-  [planPanel, nisPanel, modesPanel, particlesPanel, readingsPanel, configPanel],
-  [statesPanel],
+  [planPanel, ...CHECKS],
+  [statesPanel, readingsPanel, configPanel],
 ];
+/** With no plan to show, every chart lies on one time axis. */
+const SCALAR_COLUMNS = [[statesPanel, readingsPanel, ...CHECKS, configPanel]];
 
 async function download(id, kind) {
   const href = URL.createObjectURL(await api.csv(id, kind));
@@ -71,7 +75,8 @@ export function trackView(id, signal) {
     const life = new AbortController();
     const context = { track, cursor, signal: life.signal };
     const summary = summaryPanel(context);
-    const columns = COLUMNS.map((column) => column.map((panel) => panel(context)).filter(Boolean));
+    const layout = spaceOf(track).kind === "scalar" ? SCALAR_COLUMNS : COLUMNS;
+    const columns = layout.map((column) => column.map((panel) => panel(context)).filter(Boolean));
     const grid = el("div.columns", {}, ...columns.map((column) => el("div.column", {}, ...column.map(({ node }) => node))));
     body.append(summary.node, grid);
     built = { key, life, summary, grid, panels: columns.flat() };

@@ -18,7 +18,7 @@ export function stateRead({ states, dims }, sensor, k) {
 export function statesOf(track, { sensor, z, position }) {
   const values = [];
   position?.forEach((value, k) => (values[stateRead(track, { type: "position" }, k)] = value));
-  const config = track.config.sensors[sensor];
+  const config = track.config?.sensors[sensor];
   if (config) z?.forEach((value, k) => (values[stateRead(track, config, k)] = value));
   return values;
 }
@@ -27,6 +27,10 @@ export function componentName(sensor, k) {
   if (sensor.type === "expression") return String([sensor.h].flat()[k]);
   const names = { range: ["range"], bearing: ["bearing (rad)"], range_bearing: ["range", "bearing (rad)", "range rate"] };
   return names[sensor.type]?.[k] ?? `z${k + 1}`;
+}
+
+export function isAngle({ type, angles }, k) {
+  return type === "bearing" || (type === "range_bearing" && k === 1) || Boolean(angles?.includes(k));
 }
 
 export const readingsOf = (steps) => steps.flatMap((step) => step.readings);
