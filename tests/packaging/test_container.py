@@ -37,7 +37,9 @@ def test_ports_are_published_on_loopback_only():
 
 def test_the_simulators_command_parses_and_never_ends():
     name, *arguments = SERVICES["simulator"]["command"]
-    assert get_command(app).commands[name].make_context(name, arguments).params["endless"]
+    assert (
+        get_command(app).commands[name].make_context(name, arguments).params["url"] == "http://kalmand:8000"
+    )
 
 
 def test_the_health_check_follows_the_service(start_server):
