@@ -8,7 +8,7 @@ import { TURN } from "./marks.js";
 import { Surface } from "./surface.js";
 import { drawTiles } from "./tiles.js";
 
-const MARGIN = 34;
+const MARGIN = 42;
 const KEY_PIXELS = 60;
 const ARROWS = { ArrowLeft: [1, 0], ArrowRight: [-1, 0], ArrowUp: [0, 1], ArrowDown: [0, -1] };
 

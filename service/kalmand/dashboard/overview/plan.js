@@ -3,8 +3,9 @@
 import { card, choice, el, setText, trackLink } from "../dom.js";
 import { TURN, fill, label, line } from "../draw/marks.js";
 import { Plane } from "../draw/plane.js";
-import { count } from "../format.js";
+import { count, roundStep } from "../format.js";
 import { Box } from "../space.js";
+import { quantile } from "../statistics.js";
 import { colours } from "../theme.js";
 
 const HUES = { tracking: "filtered", coasting: "smoothed", initializing: "predicted", lost: "reading" };
@@ -27,6 +28,15 @@ function boundsOf(members) {
     for (const { point, ellipse } of members) if (ellipse) box.add(...point, Math.min(ellipse.major, most));
   }
   return box;
+}
+
+/** A round factor that shows ellipses which their markers would hide, without the larger ones filling the plan. */
+function magnification(radii, current) {
+  const usual = quantile(radii, 0.5);
+  if (!(usual < 5)) return 1;
+  const wanted = Math.max(1, Math.min(8 / usual, 50 / quantile(radii, 0.9)));
+  // Holding on to a factor that is near enough keeps it from flickering.
+  return current > wanted / 1.3 && current < 3 * wanted ? current : roundStep(wanted);
 }
 
 function drawTrail(context, plane, trail, most) {
@@ -72,6 +82,7 @@ export function planCard(kind) {
   let shown = [];
   let marked = null;
   let magnified = 1;
+  let automatic = true;
 
   function nearest([x, y]) {
     let [found, least] = [null, PICK_PIXELS];
@@ -95,6 +106,9 @@ export function planCard(kind) {
     const near = placed.map((member) => ({ member, pixel: plane.pixel(member.point) })).filter(within(margin));
     shown = near.filter(within(0));
     const crowded = near.length > CROWD;
+    const radii = crowded ? [] : shown.flatMap(({ member }) => member.ellipse?.major * plane.scale || []);
+    magnified = automatic ? magnification(radii, magnified) : 1;
+    setText(magnifier.querySelector("option"), automatic ? `× ${count(magnified)}` : "magnified");
     for (const [status, hue] of Object.entries(HUES)) {
       const group = near.filter(({ member }) => member.update.status === status);
       const colour = colours[hue];
@@ -107,7 +121,11 @@ export function planCard(kind) {
         if (!crowded) fill(context, colour, 0.12);
       }
       context.globalAlpha = 1;
-      for (const { pixel } of group) drawMarker(context, pixel, status, crowded ? 1.8 : 3);
+      for (const { pixel } of group) {
+        // A square is much cheaper than a disc, and at this size looks the same.
+        if (crowded && status === "tracking") context.fillRect(pixel[0] - 1.5, pixel[1] - 1.5, 3, 3);
+        else drawMarker(context, pixel, status, crowded ? 2.5 : 3);
+      }
     }
     if (shown.length <= LABELLED) drawNames(context, shown.filter(({ member }) => member !== marked), width);
     const chosen = shown.find(({ member }) => member === marked);
@@ -137,9 +155,8 @@ export function planCard(kind) {
     },
   });
   const tally = el("span.muted");
-  const sizes = [[1, "to scale"], [10, "× 10"], [100, "× 100"]];
-  const magnifier = choice("95% ellipses", sizes, magnified, (factor) => {
-    magnified = Number(factor);
+  const magnifier = choice("95% ellipses", [["auto", "× 1"], ["true", "to scale"]], "auto", (size) => {
+    automatic = size === "auto";
     plane.redraw();
   });
   const node = card(title, kind, [tally, el("div.end", {}, magnifier)], plane.node);

@@ -28,7 +28,7 @@ function spark(member) {
   const life = new AbortController();
   const surface = new Surface((...frame) => paint(...frame, member.trail), { "aria-hidden": true }, life.signal);
   const [name, value] = [el("span", {}, member.id), el("b")];
-  const state = el("span.muted", {}, ` ${member.update.states[0]}`);
+  const state = el("span.muted", {}, ` · ${member.update.states[0]}`);
   const attributes = { href: trackLink(member.id), title: member.id, testid: "spark" };
   return {
     life,
