@@ -54,7 +54,16 @@ class Reason(BaseModel):
     message: str
 
 
+class Learned(BaseModel):
+    """The noise that the config leaves as "auto", as it stands."""
+
+    q: list[float] | None = Field(None, description="For each axis.")
+    fading: float | None = Field(None, description="The rate, each second, at which the velocity dies away.")
+    R: dict[str, list[float]] | None = Field(None, description="The variances of each sensor.")
+
+
 class Figures(BaseModel):
+    learned: Learned | None = None
     ess: float | None = Field(None, description="A particle filter's effective sample size.")
     mode_probabilities: list[float] | None = Field(None, description="An IMM's, `model` first.")
 

@@ -86,7 +86,7 @@ def report_size(spec: Spec) -> int:
 def forecast(track: Track, t: float) -> bool:
     """Predict to a time, into the track's spare belief."""
     spec, now = track.spec, as_state(track.state).t
-    copy(belief_of(spec, track.state), track.spare)
+    copy(part(belief_of(spec, track.state), 0, track.spare.cols), track.spare)
     return t <= now or not spec.predict(
         spec, track.spare, held_input(spec, track.state), now / 1e6, (t - now) / 1e6
     )

@@ -18,7 +18,7 @@ _COUNTERS = ("count", "archived", "latest", "anchor")
 _KEPT = ("counts", "state", "saved", "entries")
 
 
-def sizes(n: int, widest: int, origins: int, inputs: int, figures: int, private: int) -> dict[str, int]:
+def sizes(n: int, widest: int, origins: int, inputs: int, figures: int, private: int, thrifty: bool) -> dict[str, int]:
     """The fields of a `Spec` that lay out its entries and beliefs."""
     gaussian = 1 + n + n * n
     return {
@@ -30,6 +30,8 @@ def sizes(n: int, widest: int, origins: int, inputs: int, figures: int, private:
         "figures": figures,
         "gaussian_size": gaussian,
         "belief_size": gaussian + figures + private,
+        "forecast_size": gaussian + figures + (0 if thrifty else private),
+        "saved_states": 1 if thrifty else SAVED_STATES,
         "entry_size": ENTRY_HEAD + widest * (1 + widest) + origins + inputs + gaussian + figures,
     }
 
@@ -52,9 +54,9 @@ class Buffer:
         shapes = {
             "counts": (1, REJECTED + 1),
             "state": (1, state.size),
-            "spare": (1, spec.belief_size),
+            "spare": (1, spec.forecast_size),
             "links": (spec.lag, 2 * spec.gaussian_size),
-            "saved": (SAVED_STATES, state.size),
+            "saved": (spec.saved_states, state.size),
             "entries": (capacity, width),
         }
         head, used = [float(spec.address), *[0.0] * (Track.SIZE - 1)], Track.SIZE

@@ -8,7 +8,7 @@ the gate, and it starts again. If enough outliers agree with it instead, it take
 import math
 
 from kalmand.estimation import sensors
-from kalmand.estimation.algebra import add, copy, dot, fill, identity
+from kalmand.estimation.algebra import add, copy, dot, identity
 from kalmand.estimation.layout import (
     ACCEPTED,
     OUTLIER,
@@ -99,7 +99,6 @@ def challenge(spec: Spec, vector: Matrix, entry: Matrix, innovation: Matrix, sta
         state.support = spec.fuse(spec, challenger, entry, rival, math.inf) == ACCEPTED
     if state.support < SUPPORT - (state.streak > SUPPORT):
         return OUTLIER
-    fill(0.0, belief)
     copy(challenger, belief)
     copy(rival, innovation)
     state.streak = state.support = 0

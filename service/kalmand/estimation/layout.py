@@ -87,6 +87,25 @@ class Sensor(Struct):
     """The degrees of freedom of Student-t noise, or zero."""
 
 
+class Bank(Struct):
+    """Where a bank that learns noise lies in a belief, and what it is for."""
+
+    sensor: int
+    axes: int
+    order: int
+    start: int
+    size: int
+    variances: int
+    """Where among the figures it puts its sensor's R, or -1."""
+    leads: bool
+    """Whether it gives q."""
+    fades: bool
+    level: bool
+    """Whether its first two axes are latitude and longitude."""
+    implied: bool
+    """Whether it reads the position that a range and a bearing imply."""
+
+
 class Method(Struct):
     """A filter's own settings. Each filter reads only some."""
 
@@ -110,6 +129,15 @@ class Method(Struct):
     """How many leading states each pair of modes has in common."""
     largest: int
     sojourn: float
+    banks: Bank
+    bank_count: int
+    learned: Matrix
+    """For each sensor, where its learned R lies among the figures, or -1."""
+    adopts: bool
+    """Whether one bank sees all that the track does, so that its mixture can be the estimate."""
+    patience: int
+    fuse: Callable[[Spec, Matrix, Matrix, Matrix, float], int]
+    """The update that learned noise is handed to."""
 
 
 class Spec(Struct):
@@ -156,6 +184,10 @@ class Spec(Struct):
     """How many of the figures are reported."""
     gaussian_size: int
     belief_size: int
+    forecast_size: int
+    """How much of a belief `predict` needs."""
+    saved_states: int
+    """`SAVED_STATES`; or 1, which spares memory by running each entry again as it leaves the window."""
     entry_size: int
     """Without the per-reading H, which entries make room for only once one is sent."""
     entry_states: int
@@ -214,7 +246,7 @@ class Track(Struct):
     counts: Matrix
     state: Matrix
     saved: Matrix
-    """The state before each of evenly spaced entries: a late reading replays from the nearest."""
+    """The state before the first entry and evenly spaced others: a late reading replays from the nearest."""
     entries: Matrix
     links: Matrix
     """The smoother's work on the last `lag` steps, each row tagged with its step's number."""

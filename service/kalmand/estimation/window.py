@@ -33,6 +33,7 @@ from kalmand.estimation.layout import (
     challenger_of,
     estimate_of,
     held_input,
+    innovation_size,
     input_of,
     noise_of,
     origin_of,
@@ -139,7 +140,8 @@ def stride(track: Track) -> int:
 @kernel
 def run(track: Track, start: int, rewind: bool, innovation: Matrix) -> int:
     """Process the entries from `start` on, keeping that one's innovation. Returns the fault if one fails."""
-    first, every, scrap = start, stride(track), zeros(1, innovation.cols)
+    first, scrap = start, zeros(1, innovation.cols)
+    every = stride(track) if track.saved.rows > 1 else track.entries.rows
     if rewind:
         first -= start % every
         copy(row(track.saved, first // every), track.state)
@@ -217,9 +219,12 @@ def archive(track: Track, out: Matrix) -> None:
     """Move the oldest entries out."""
     count, entries, strides = out.rows, track.entries, out.rows // stride(track)
     copy(block(entries, 0, 0, count, entries.cols), out)
+    scrap = zeros(1, innovation_size(track.spec))
+    for i in range(count if track.saved.rows == 1 else 0):
+        process(track.spec, track.saved, row(entries, i), scrap)
     for i in range(count, track.count):
         copy(row(entries, i), row(entries, i - count))
-    for i in range(strides, SAVED_STATES):
+    for i in range(strides, track.saved.rows):
         copy(row(track.saved, i), row(track.saved, i - strides))
     track.count -= count
     track.archived += count

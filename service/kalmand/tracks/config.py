@@ -63,7 +63,9 @@ class KinematicModel(Part):
     dims: int | None = Field(
         None, ge=1, description="Left out of a profile, it is the length of the first z."
     )
-    q: Density = Field(description="Spectral density of the highest derivative, or its variance if discrete.")
+    q: Annotated[Density | Literal["auto"], _expecting('a number from 0 to 1e100, or "auto"')] = Field(
+        description="Spectral density of the highest derivative, or its variance if discrete."
+    )
     noise: Literal["continuous", "discrete"] = "continuous"
 
 
@@ -110,7 +112,7 @@ ModelConfig = Annotated[
 
 
 class SensorPart(Part):
-    R: Covariance
+    R: Annotated[Covariance | Literal["auto"], _expecting('a variance, a list of them, a matrix or "auto"')]
     dof: float | None = Field(None, ge=0.1, le=1e6, description="Student-t noise, for the particle filter.")
 
 

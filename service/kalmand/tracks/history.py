@@ -170,7 +170,9 @@ class History:
             estimate[:] = self.design.first_state[-spec.belief_size :][: len(estimate)]
         elif not spec.model.curved and not spec.method.nominal:
             entry[0, Entry.OFFSETS["t"]], estimate[0] = t, spec.n
-            estimate[1 + spec.n :] = np.append(np.eye(spec.n), np.zeros(spec.figures))
+            estimate[1 + spec.n : spec.gaussian_size] = np.eye(spec.n).ravel()
+            if spec.method.respawns:
+                estimate[-1] = 0
         else:
             raise _out_of_range("only a linear model can be run back from its start", first[0, 0])
         return entry

@@ -29,8 +29,10 @@ class Profile:
 
 
 def built_in() -> dict[str, Profile]:
-    def profile(frame: str, q: float, R: float) -> Profile:
-        model, sensors = {"type": "constant_velocity", "q": q}, {"default": {"type": "position", "R": R}}
-        return Profile(parse(Config, {"model": model, "sensors": sensors, "frame": frame, "gate": 0.9999}))
-
-    return {"default": profile("cartesian", 1.0, 1.0), "gps": profile("wgs84", 0.5, 25.0)}
+    config = {
+        "model": {"type": "constant_velocity", "q": "auto"},
+        "sensors": {"default": {"type": "position", "R": "auto"}},
+        "gate": 0.9999,
+    }
+    frames = {"default": "cartesian", "gps": "wgs84"}
+    return {name: Profile(parse(Config, config | {"frame": frame})) for name, frame in frames.items()}

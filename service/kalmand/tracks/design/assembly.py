@@ -14,7 +14,7 @@ from kalmand.estimation.layout import Sensor, Spec
 from kalmand.estimation.native import Array
 from kalmand.tracks import values
 from kalmand.tracks.config import Config, ExtendedFilter, KalmanFilter, KinematicModel, parse
-from kalmand.tracks.design import filters, models, sensors
+from kalmand.tracks.design import filters, models, sensors, tuning
 from kalmand.tracks.limits import Limits
 from kalmand.tracks.problems import Problem
 from kalmand.tracks.templates import Templates
@@ -135,7 +135,7 @@ def _spec(
     if config.gate is not None:
         thresholds[:] = chdtri(np.arange(widest + 1).clip(1), 1 - config.gate)
     return Spec(
-        **buffer.sizes(n, widest, origins, len(motion.u), len(plan.figures), plan.private),
+        **buffer.sizes(n, widest, origins, len(motion.u), len(plan.figures), plan.private, plan.thrifty),
         **plan.functions,
         shown=plan.shown,
         method=plan.method,
@@ -179,6 +179,7 @@ def _assemble(config: Config, limits: Limits | None) -> Design:
     config = config.changed(window=window, filter=config.filter or default)
     prior = _prior(config, motion)
     plan = filters.build(config, motion, readers, prior, limits)
+    tuning.attach(config, motion, readers, plan)
     _check_start(config, motion, readers)
     spec = _spec(config, motion, readers, plan, prior)
     if plan.modes:

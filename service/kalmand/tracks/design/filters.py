@@ -43,6 +43,7 @@ class Plan:
     private: int = 0
     readable: int = 1 << 30
     cost: float = 0.0
+    thrifty: bool = False
     modes: list[Motion] = field(default_factory=list)
 
 

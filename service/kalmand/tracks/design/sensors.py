@@ -24,7 +24,7 @@ from kalmand.tracks.design.models import Motion
 from kalmand.tracks.limits import Limits
 from kalmand.tracks.problems import Problem
 
-_DERIVATIVES = {"position": 0, "velocity": 1, "acceleration": 2}
+DERIVATIVES = {"position": 0, "velocity": 1, "acceleration": 2}
 
 
 def build(name: str, sensor: SensorConfig, motion: Motion, config: Config, limits: Limits | None) -> Sensor:
@@ -46,7 +46,9 @@ def build(name: str, sensor: SensorConfig, motion: Motion, config: Config, limit
         raise Problem(f"{at}.type: {sensor.type} needs x and y in metres; use the cartesian frame")
     else:
         fields = _polar(sensor, motion, at)
-    R, root = values.covariance(sensor.R, fields["size"], f"{at}.R")
+    # Until readings give the scale, all that can be said is that a GPS fix is good to some metres.
+    guess = 25.0 if geographic and sensor.type == "position" else 1.0
+    R, root = values.covariance(guess if sensor.R == "auto" else sensor.R, fields["size"], f"{at}.R")
     return Sensor(**({"origin": np.zeros(0)} | fields), R=R, root=root, dof=sensor.dof or 0.0)
 
 
@@ -74,7 +76,7 @@ def origin(given: list[float], dims: int, field: str) -> Array:
 
 def _axes(motion: Motion, kind: str, at: str) -> list[int]:
     """The indices of a kind of state: by place in a kinematic model, else by names such as x and vx."""
-    derivative, dims = _DERIVATIVES[kind], motion.struct.dims
+    derivative, dims = DERIVATIVES[kind], motion.struct.dims
     if derivative < motion.struct.order:
         return list(range(derivative * dims, (derivative + 1) * dims))
     names = [("", "v", "a")[derivative] + axis for axis in "xyz" if axis in motion.states]

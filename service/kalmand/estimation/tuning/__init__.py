@@ -1,0 +1,1 @@
+"""Learning a kinematic track's noise from its readings, at a constant cost for each."""
