@@ -4,7 +4,7 @@ from typing import Any, Generic, Literal, TypeVar
 
 from pydantic import BaseModel, ConfigDict, Field
 
-from kalmand.tracks.config import Config, Covariance, Rows
+from kalmand.tracks.config import Config, Covariance, Pin, Rows
 
 T = TypeVar("T")
 TrackStatus = Literal["initializing", "tracking", "coasting", "lost"]
@@ -85,6 +85,7 @@ class Estimates(Figures):
     filtered: Gaussian | None = Field(None, description="At the newest step.")
     predicted: Gaussian | None = Field(None, description="`horizon` seconds after the newest step.")
     smoothed: Gaussian | None = Field(None, description="`lag` steps before the newest, once there is one.")
+    pinned: list[Gaussian] | None = Field(None, description="At each pinned time, if the track has pins.")
 
 
 class Cloud(BaseModel):
@@ -160,7 +161,7 @@ class Problem(BaseModel):
     detail: str = Field(description="The field, the cause and the cure.")
 
 
-BODIES = (Measurement, Config, Problem)
+BODIES = (Measurement, Config, Pin, Problem)
 """Schemas that routes refer to by name."""
 
 

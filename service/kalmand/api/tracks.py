@@ -11,7 +11,7 @@ from kalmand.api import schemas
 from kalmand.api.requests import body_of, json, service_of, time_of
 from kalmand.export import WRITERS
 from kalmand.tracks import pages
-from kalmand.tracks.config import Config
+from kalmand.tracks.config import Config, Pin
 from kalmand.tracks.history import EARLIEST, LATEST
 
 router = APIRouter(prefix="/v1", responses=schemas.PROBLEMS)
@@ -119,6 +119,26 @@ async def get_particles(
     """A particle filter's cloud, resampled if it has more than `limit`, and the quantiles of all of it."""
     quantiles = quantile or [0.025, 0.25, 0.5, 0.75, 0.975]
     return json(await (await service_of(request)).particles(id, limit, quantiles))
+
+
+@router.post(
+    "/tracks/{id}/pins",
+    tags=["estimates"],
+    status_code=201,
+    response_model=schemas.Gaussian | None,
+    responses={200: {"model": schemas.Gaussian | None, "description": "It was pinned already"}},
+    openapi_extra=schemas.body(schemas.reference(Pin)),
+)
+async def add_pin(request: Request, id: str) -> Response:
+    """From now on, full Results carry the estimate at this time in `pinned`."""
+    service = await service_of(request)
+    created, gaussian = await service.pin(id, await body_of(request, service))
+    return json(gaussian, 201 if created else 200)
+
+
+@router.delete("/tracks/{id}/pins", tags=["estimates"], status_code=204)
+async def remove_pin(request: Request, id: str, t: Annotated[str, Query(description=_TIME)]) -> None:
+    await (await service_of(request)).unpin(id, time_of(t, "t"))
 
 
 @router.get("/profiles", tags=["profiles"], response_model=schemas.Page[schemas.Profile])

@@ -40,7 +40,7 @@ DONE, NEEDS_ROWS, NEEDS_COLUMNS, NEEDS_REPORTS, NEEDS_ARCHIVE = range(5)
 ITEM, REPORTED, ARCHIVED = range(3)
 
 OUTCOME = 15
-_FILTERED, _PREDICTED, _SMOOTHED, _DETAIL, _INNOVATION = 1 << 4, 1 << 5, 1 << 6, 7, 9
+_FILTERED, _PREDICTED, _SMOOTHED, _DETAIL, _INNOVATION, _PINS = 1 << 4, 1 << 5, 1 << 6, 7, 9, 17
 
 Counts = Annotated[Integers, "writable"]
 
@@ -52,11 +52,13 @@ class Shape(NamedTuple):
     predicted: bool
     smoothed: bool
     innovation: int
+    pins: int
 
     @classmethod
     def of(cls, bits: int) -> "Shape":
         filtered, predicted, smoothed = (bool(bits & bit) for bit in (_FILTERED, _PREDICTED, _SMOOTHED))
-        return cls(bits & OUTCOME, bits >> _DETAIL & 3, filtered, predicted, smoothed, bits >> _INNOVATION)
+        sizes = bits >> _INNOVATION & 255, bits >> _PINS
+        return cls(bits & OUTCOME, bits >> _DETAIL & 3, filtered, predicted, smoothed, *sizes)
 
 
 @kernel
@@ -78,8 +80,9 @@ def write_gaussian(spec: Spec, t: float, gaussian: Matrix, out: Matrix, at: int)
 
 
 @kernel
-def report_size(spec: Spec) -> int:
-    return 3 * spec.gaussian_size + spec.shown + innovation_size(spec)
+def report_size(track: Track) -> int:
+    spec = track.spec
+    return (3 + track.pins.rows) * spec.gaussian_size + spec.shown + innovation_size(spec)
 
 
 @kernel
@@ -110,6 +113,11 @@ def write_estimates(track: Track, detail: int, out: Matrix, at: int) -> tuple[in
         t = smoothing.fixed_lag(track, smoothed)
         if not math.isnan(t) and bounded(smoothed):
             at, shape = write_gaussian(spec, t, smoothed, out, at), shape | _SMOOTHED
+        pinned = zeros(1, spec.gaussian_size)
+        for p in range(track.pins.rows):
+            track.pinner.refine(track, row(track.pins, p), pinned)
+            if bounded(pinned):
+                at, shape = write_gaussian(spec, track.pins[p, 0], pinned, out, at), shape + (1 << _PINS)
     return at, shape
 
 
@@ -155,7 +163,7 @@ def ingest(
         i = progress[ITEM]
         track, reading = track_at(addresses[i]), part(matrix_of(values), starts[i], starts[i + 1] - starts[i])
         width = track.entries.cols
-        if progress[REPORTED] + report_size(track.spec) > len(reports):
+        if progress[REPORTED] + report_size(track) > len(reports):
             return NEEDS_REPORTS
         if reading.cols > 0 and int(reading[2]) & OWN_H and width == track.spec.entry_size:
             return NEEDS_COLUMNS

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple, cast
 
 import numpy as np
 
-from kalmand.estimation import batch
+from kalmand.estimation import batch, pins
 from kalmand.estimation.layout import ENTRY_HEAD, REJECTED, SAVED_STATES, STATE_HEAD, Spec, State, Track
 from kalmand.estimation.native import Array
 from kalmand.estimation.native.compiler import Integers
@@ -15,10 +15,12 @@ FIRST_CAPACITY = 41
 
 _STATE = Track.SIZE + REJECTED + 1
 _COUNTERS = ("count", "archived", "latest", "anchor")
-_KEPT = ("counts", "state", "saved", "entries")
+_KEPT = ("counts", "state", "saved", "entries", "pins")
 
 
-def sizes(n: int, widest: int, origins: int, inputs: int, figures: int, private: int, thrifty: bool) -> dict[str, int]:
+def sizes(
+    n: int, widest: int, origins: int, inputs: int, figures: int, private: int, thrifty: bool
+) -> dict[str, int]:
     """The fields of a `Spec` that lay out its entries and beliefs."""
     gaussian = 1 + n + n * n
     return {
@@ -44,12 +46,14 @@ def first_state(spec: Spec, u: Array, belief: Array) -> Array:
 class Buffer:
     __slots__ = ("address", "spec", "words")
 
-    def __init__(self, spec: Spec, state: Array, capacity: int = FIRST_CAPACITY, width: int = 0) -> None:
+    def __init__(
+        self, spec: Spec, state: Array, capacity: int = FIRST_CAPACITY, width: int = 0, pinned: int = 0
+    ) -> None:
         self.spec = spec
-        self._allocate(state, capacity, width or spec.entry_size)
+        self._allocate(state, capacity, width or spec.entry_size, pinned)
         self["anchor"] = spec.start
 
-    def _allocate(self, state: Array, capacity: int, width: int) -> None:
+    def _allocate(self, state: Array, capacity: int, width: int, pinned: int) -> None:
         spec = self.spec
         shapes = {
             "counts": (1, REJECTED + 1),
@@ -58,6 +62,7 @@ class Buffer:
             "links": (spec.lag, 2 * spec.gaussian_size),
             "saved": (spec.saved_states, state.size),
             "entries": (capacity, width),
+            "pins": (pinned, pins.LINK + 2 * spec.gaussian_size - 1),
         }
         head, used = [float(spec.address), *[0.0] * (Track.SIZE - 1)], Track.SIZE
         self.words = np.zeros(used + sum(map(math.prod, shapes.values())))
@@ -65,6 +70,7 @@ class Buffer:
         for name, shape in shapes.items():
             head[Track.OFFSETS[name] : Track.OFFSETS[name] + 3] = self.address + 8 * used, *shape
             used += math.prod(shape)
+        head[Track.OFFSETS["pinner"]] = pins.pinner().address if pinned else 0
         self.words[: Track.SIZE] = head
         self.matrix("state")[:] = state
 
@@ -116,13 +122,15 @@ class Buffer:
         return {
             "capacity": capacity,
             "width": width,
+            "pinned": len(arrays["pins"]),
             **{name: self[name] for name in _COUNTERS},
             **{name: array.astype("<f8", copy=False).tobytes() for name, array in arrays.items()},
         }
 
     @classmethod
     def restore(cls, spec: Spec, saved: dict[str, Any]) -> "Buffer":
-        buffer = cls(spec, np.frombuffer(saved["state"], "<f8"), saved["capacity"], saved["width"])
+        state = np.frombuffer(saved["state"], "<f8")
+        buffer = cls(spec, state, saved["capacity"], saved["width"], saved["pinned"])
         for name in _COUNTERS:
             buffer[name] = saved[name]
         for name in _KEPT:
@@ -132,19 +140,26 @@ class Buffer:
 
     def enlarge(self, *, longer: bool) -> None:
         """Double the entries, and so the stride between saved states; or make room for a per-reading H."""
-        counters = [self[name] for name in _COUNTERS]
-        counts, state, saved, entries = map(self.matrix, _KEPT)
-        capacity, width = entries.shape
+        capacity, width = self.matrix("entries").shape
         if longer:
-            self._allocate(state, 2 * capacity - 1, width)
-            saved = saved[::2]
+            self._move(2 * capacity - 1, width, self.matrix("saved")[::2], self.matrix("pins"))
         else:
-            self._allocate(state, capacity, width + self.spec.widest * self.spec.n)
+            self._move(
+                capacity, width + self.spec.widest * self.spec.n, self.matrix("saved"), self.matrix("pins")
+            )
+
+    def set_pins(self, rows: Array) -> None:
+        capacity, width = self.matrix("entries").shape
+        self._move(capacity, width, self.matrix("saved"), rows[np.argsort(rows[:, pins.TIME])])
+
+    def _move(self, capacity: int, width: int, saved: Array, pinned: Array) -> None:
+        counters = [self[name] for name in _COUNTERS]
+        counts, entries = self.matrix("counts"), self.entries
+        self._allocate(self.matrix("state"), capacity, width, len(pinned))
         for name, value in zip(_COUNTERS, counters, strict=True):
             self[name] = value
-        self.matrix("counts")[:] = counts
-        self.matrix("saved")[: len(saved)] = saved
-        self.matrix("entries")[:capacity, :width] = entries
+        for name, old in ("counts", counts), ("saved", saved), ("entries", entries), ("pins", pinned):
+            self.matrix(name)[: len(old), : old.shape[1]] = old
 
 
 class Outcome(NamedTuple):

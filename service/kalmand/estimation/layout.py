@@ -231,6 +231,13 @@ class Innovation(Struct):
     log_likelihood: float
 
 
+class Pinner(Struct):
+    """The kernels of `pins`, which only a track with a pin needs."""
+
+    fold: Callable[[Spec, Matrix, Matrix, float], None]
+    refine: Callable[[Track, Matrix, Matrix], None]
+
+
 class Track(Struct):
     """The head of a track's buffer, which its matrices point into."""
 
@@ -251,6 +258,8 @@ class Track(Struct):
     links: Matrix
     """The smoother's work on the last `lag` steps, each row tagged with its step's number."""
     spare: Matrix
+    pins: Matrix
+    pinner: Pinner
 
 
 as_entry = overlay(Entry)

@@ -147,21 +147,30 @@ def fixed_lag(track: Track, out: Matrix) -> float:
 
 
 @kernel
-def between(spec: Spec, earlier: Matrix, later: Matrix, t: float, hindsight: Matrix, out: Matrix) -> bool:
-    """The smoothed Gaussian at a time between two entries, given hindsight at the later one."""
-    probe, link = zeros(1, earlier.cols), zeros(1, link_size(spec))
+def probe_at(spec: Spec, earlier: Matrix, t: float, probe: Matrix) -> bool:
+    """Make the entry that a step without a reading would have had at time t. False if that fails."""
     copy(earlier, probe)
     head, start = as_entry(probe), as_entry(earlier).t
     fill(math.nan, z_of(spec, probe))
     head.t, head.status = t, ACCEPTED
-    if t > start and spec.advance(
-        spec, estimate_of(spec, probe), input_of(spec, probe), start / 1e6, (t - start) / 1e6
-    ):
-        return False
+    gaussian, u = estimate_of(spec, probe), input_of(spec, probe)
+    return t == start or not spec.advance(spec, gaussian, u, start / 1e6, (t - start) / 1e6)
+
+
+@kernel
+def link_between(spec: Spec, earlier: Matrix, later: Matrix, t: float, probe: Matrix, link: Matrix) -> bool:
+    """Link a time between two entries to the later one. False if that fails."""
+    sound = probe_at(spec, earlier, t, probe)
     # Held noise cannot be split in two: the one draw acts on both sides of t.
-    held = spec.model.held and t > start
-    if held:
-        make_link(spec, earlier, as_entry(later).t, t, link)
-    step_back(spec, probe, later, hindsight, link, held)
+    make_link(spec, earlier if spec.model.held else probe, as_entry(later).t, t, link)
+    return sound
+
+
+@kernel
+def between(spec: Spec, earlier: Matrix, later: Matrix, t: float, hindsight: Matrix, out: Matrix) -> bool:
+    """The smoothed Gaussian at a time between two entries, given hindsight at the later one."""
+    probe, link = zeros(1, earlier.cols), zeros(1, link_size(spec))
+    sound = link_between(spec, earlier, later, t, probe, link)
+    step_back(spec, probe, later, hindsight, link, True)
     spec.conclude(spec, probe, hindsight, out)
-    return True
+    return sound

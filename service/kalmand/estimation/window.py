@@ -219,6 +219,10 @@ def archive(track: Track, out: Matrix) -> None:
     """Move the oldest entries out."""
     count, entries, strides = out.rows, track.entries, out.rows // stride(track)
     copy(block(entries, 0, 0, count, entries.cols), out)
+    if track.pins.rows:
+        track.pinner.fold(
+            track.spec, track.pins, block(entries, 0, 0, track.count, entries.cols), entries[count, 0]
+        )
     scrap = zeros(1, innovation_size(track.spec))
     for i in range(count if track.saved.rows == 1 else 0):
         process(track.spec, track.saved, row(entries, i), scrap)

@@ -121,7 +121,7 @@ class Checkpoints:
         while queue and size < SLICE_BYTES:
             track = queue.pop()
             blocks, snapshot, newest = await track.run(partial(_capture, track, whole))
-            if track.key not in self._registry.by_key:
+            if self._registry.by_key.get(track.key) is not track:
                 continue
             stored = track.stored
             for chunk, stored in records.chunks(track.key, track.stored, blocks):  # noqa: B007

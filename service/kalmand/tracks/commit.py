@@ -72,6 +72,11 @@ class Commit:
         self._tracks[track.id] = None
         self.changes.append(records.Delete(track.key))
 
+    def rewrite(self, track: Track, position: int, history: list[tuple[int, bytes]]) -> None:
+        """Put a track in place of the one with its key. The commit must hold nothing else."""
+        self.made[len(self.changes)] = track
+        self.changes.append(records.Rewrite(track.key, records.snapshot(track), position, history))
+
     def profile(self, name: str) -> Profile | None:
         if name in self._profiles:
             return self._profiles[name] or self.registry.built_in.get(name)

@@ -241,6 +241,10 @@ class Config(Part):
         return self.model_copy(update=changes)
 
 
+class Pin(Part):
+    t: Time
+
+
 def parse(schema: type[T], data: Any) -> T:
     try:
         return schema.model_validate(data)

@@ -9,7 +9,7 @@ import logging
 from collections import defaultdict, deque
 from collections.abc import Awaitable, Callable, Mapping
 from functools import partial
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 from kalmand.estimation.batch import ACK
 from kalmand.estimation.layout import REJECTED
@@ -30,7 +30,13 @@ from kalmand.tracks.track import Track, run_in_lanes
 
 log = logging.getLogger(__name__)
 T = TypeVar("T")
-Request = Batch | Callable[[Commit], Any]
+
+
+class Alone(NamedTuple):
+    prepare: Callable[[Commit], Awaitable[object]]
+
+
+Request = Batch | Alone | Callable[[Commit], Any]
 
 COMMIT_READINGS = 2000
 """A commit takes no further request once it has this many, which bounds how long it holds the loop."""
@@ -55,6 +61,10 @@ class Engine:
     def change(self, request: Callable[[Commit], T]) -> asyncio.Future[T]:
         """What the request returns, once what it added to the commit is durable."""
         return self._submit(request)
+
+    def alone(self, prepare: Callable[[Commit], Awaitable[None]]) -> asyncio.Future[None]:
+        """A change that has a commit to itself. All other writes wait while it prepares."""
+        return self._submit(Alone(prepare))
 
     def _submit(self, request: Request) -> asyncio.Future[Any]:
         if self._closing:
@@ -84,15 +94,20 @@ class Engine:
         changes: list[tuple[asyncio.Future[Any], Any]] = []
         batches: list[tuple[asyncio.Future[Any], slice, list[tuple[int, bytes]]]] = []
         while self._queue and len(commit.tracks) + len(commit.changes) < COMMIT_READINGS:
+            if isinstance(self._queue[0][0], Alone) and (changes or batches):
+                break
             request, future = self._queue.popleft()
             if isinstance(request, Batch):
                 first, trackless = len(commit.tracks), commit.measure(request)
                 batches.append((future, slice(first, len(commit.tracks)), trackless))
-            else:
-                try:
-                    changes.append((future, request(commit)))
-                except Problem as problem:
-                    _settle(future, problem)
+                continue
+            try:
+                if isinstance(request, Alone):
+                    changes.append((future, await request.prepare(commit)))
+                    break
+                changes.append((future, request(commit)))
+            except (Problem, StoreError) as problem:
+                _settle(future, problem)
 
         results: list[bytes] = [b""] * len(commit.tracks)
         unfinished: dict[int, Awaitable[None]] = {}
@@ -107,7 +122,7 @@ class Engine:
                         Problem("Nothing was stored, as the store failed; try again", "unavailable", 503),
                     )
                 return
-            self._apply_changes(record, commit.made)
+            self._apply_changes(sequence, record, commit.made)
             readings = Readings.of(record, commit.tracks, commit.details)
             unfinished = self._apply_readings(
                 sequence, record, readings, partial(self._collect, commit, results)
@@ -141,12 +156,19 @@ class Engine:
             for at, result in zip(positions, stepped.results, strict=True):
                 results[at] = result
 
-    def _apply_changes(self, record: records.Record, made: Mapping[int, Track | Profile | None]) -> None:
+    def _apply_changes(
+        self, sequence: int, record: records.Record, made: Mapping[int, Track | Profile | None]
+    ) -> None:
         for position, change in enumerate(record.changes):
             thing = made.get(position)
             if isinstance(change, records.SetProfile):
                 self.registry.set_profile(change.name, thing if isinstance(thing, Profile) else None)
             elif isinstance(thing, Track):
+                if isinstance(change, records.Rewrite):
+                    thing.sequence, thing.stored, thing.pending = sequence, change.position, change.history
+                    self.checkpoints.archived({thing: sum(len(data) for _, data in thing.pending)})
+                if replaced := self.registry.by_key.get(thing.key):
+                    self.silence.forget(replaced)
                 self.registry.add(thing)
                 self.checkpoints.dirty.add(thing)
                 self.silence.watch(thing)
@@ -213,9 +235,15 @@ class Engine:
             for position, change in enumerate(record.changes):
                 if isinstance(change, records.SetProfile):
                     made[position] = load_profile(change.config)
+                elif isinstance(change, records.Rewrite):
+                    if (
+                        change.key not in self.registry.by_key
+                        or self.registry.by_key[change.key].sequence < sequence
+                    ):
+                        made[position] = records.restore(change.key, change.snapshot)
                 elif isinstance(change, records.Create) and change.key not in self.registry.by_key:
                     made[position] = Track(change.key, change.id, load_design(change.config), record.now)
-            self._apply_changes(record, made)
+            self._apply_changes(sequence, record, made)
             tracks: list[Any] = list(map(self.registry.by_key.get, record.keys))
             behind = [i for i, track in enumerate(tracks) if track is not None and track.sequence < sequence]
             readings = Readings.of(record, tracks, [ACK] * len(tracks)).only(behind)

@@ -40,8 +40,12 @@ class History:
 
     def __init__(self, track: Track, store: Store) -> None:
         self._store, self._key, self._stored = store, track.key, track.stored
-        self._version = track, track.sequence
-        self.design, self._width = track.design, track.buffer.width
+        self.track, self._sequence = track, track.sequence
+        self.design, self.width = track.design, track.buffer.width
+        self.unsaved = track.stored, track.pending[:]
+        self.pins = track.buffer.matrix("pins").copy()
+        self.archived = int(track.buffer["archived"])
+        self.count = self.archived + int(track.buffer["count"])
         pending = [np.frombuffer(data, "<f8").reshape(-1, width) for width, data in track.pending]
         self._recent = [*pending, track.buffer.entries.copy()]
         self.newest, self.anchor = track.buffer.state("t"), track.buffer["anchor"]
@@ -62,6 +66,28 @@ class History:
         for piece in () if backward else self._recent:
             yield piece
 
+    def _fitted(self, piece: Array) -> Array:
+        """Entries from before a per-reading H, or from under another config, may have another width."""
+        missing = self.width - piece.shape[1]
+        return np.pad(piece, ((0, 0), (0, missing))) if missing > 0 else piece[:, : self.width]
+
+    @property
+    def window_start(self) -> float:
+        return float(self._recent[-1][0, 0])
+
+    async def tail(self, count: int) -> tuple[int, Array]:
+        """At least that many of the latest entries, if there are, and the position of the first.
+
+        It includes all that is not yet stored, and begins where a chunk does.
+        """
+        pieces, found = [], 0
+        async for piece in self._pieces(EARLIEST, LATEST, backward=True):
+            pieces.append(self._fitted(piece))
+            found += len(piece)
+            if found >= max(count, self.count - self._stored):
+                break
+        return self.count - found, np.concatenate(pieces[::-1])
+
     async def blocks(self, start: int, end: int, backward: bool = False) -> AsyncIterator[Array]:
         """The entries from one time to another, in blocks that are each in time order."""
         start = max(start, self.oldest)
@@ -72,8 +98,7 @@ class History:
                 continue
             if piece[0, 0] < start or piece[-1, 0] > end:
                 piece = piece[(start <= piece[:, 0]) & (piece[:, 0] <= end)]  # noqa: PLW2901
-            missing = self._width - piece.shape[1]
-            group.append(np.pad(piece, ((0, 0), (0, missing))) if missing else piece)
+            group.append(self._fitted(piece))
             count += len(piece)
             if count >= BLOCK_ROWS:
                 yield np.concatenate(group[::-1] if backward else group)
@@ -82,7 +107,7 @@ class History:
             yield np.concatenate(group[::-1] if backward else group)
 
     async def page(self, start: int, end: int, steps: int) -> Page:
-        found, count, previous = [np.empty((0, self._width))], 0, math.nan
+        found, count, previous = [np.empty((0, self.width))], 0, math.nan
         async for block in self.blocks(start, end):
             firsts = np.flatnonzero(np.diff(block[:, 0], prepend=previous))
             if count + len(firsts) > steps:
@@ -105,8 +130,8 @@ class History:
     async def _hindsight(self, start: int) -> tuple[Array, Array]:
         """Smooth back to the first entry from a time on. Returns that entry, if any, and its hindsight."""
         spec = self.design.spec
-        hindsight, first = np.full(spec.gaussian_size, smoothing.NOTHING), np.empty((0, self._width))
-        waypoints, end = _waypoints(*self._version), LATEST
+        hindsight, first = np.full(spec.gaussian_size, smoothing.NOTHING), np.empty((0, self.width))
+        waypoints, end = _waypoints(self.track, self._sequence), LATEST
         if later := [t for t in waypoints if t >= start]:
             first, hindsight = (array.copy() for array in waypoints[min(later)])
             end = min(later) - 1
@@ -159,7 +184,7 @@ class History:
             raise _out_of_range("the track has no reading yet", self.newest)
         if self.oldest != EARLIEST and first[0, 0] > self.anchor and self.oldest > self.anchor:
             raise _out_of_range("the track's retention has let the step before it go", first[0, 0])
-        entry = np.zeros((1, self._width))
+        entry = np.zeros((1, self.width))
         estimate = entry[0, : spec.entry_size][-spec.gaussian_size - spec.figures :]
         estimate[:] = first[0, : spec.entry_size][-len(estimate) :]
         entry[0, : spec.entry_size - len(estimate)][spec.entry_size - len(estimate) - spec.inputs :] = (

@@ -20,6 +20,7 @@ class Limits(BaseModel):
     particles: int = Field(100_000, ge=1000, description="particles")
     expression: int = Field(10_000, ge=100, le=50_000, description="characters in a list of expressions")
 
+    pins: int = Field(64, ge=0, le=10_000, description="pins on a track")
     stall: float = Field(30, gt=0, description="seconds that a subscriber may take nothing")
 
     def check(self, name: str, field: str, value: float, status: int = 422) -> None:

@@ -34,7 +34,16 @@ class SetProfile(msgspec.Struct, tag=True):
     config: bytes | None
 
 
-Change = Create | Delete | SetProfile
+class Rewrite(msgspec.Struct, tag=True):
+    """A track as a whole, with its history from a position on as (width, entries)."""
+
+    key: int
+    snapshot: bytes
+    position: int
+    history: list[tuple[int, bytes]]
+
+
+Change = Create | Delete | SetProfile | Rewrite
 
 
 class Record(msgspec.Struct):

@@ -14,10 +14,10 @@ from typing import Any
 import orjson
 
 from kalmand.storage.base import Store
-from kalmand.tracks import clouds, history, measurements, templates, values, warmup
+from kalmand.tracks import clouds, history, measurements, rework, templates, values, warmup
 from kalmand.tracks.commit import Batch, Commit
-from kalmand.tracks.config import Config, parse
-from kalmand.tracks.design import design_of
+from kalmand.tracks.config import Config, Pin, parse
+from kalmand.tracks.design import Design, design_of
 from kalmand.tracks.engine import Engine
 from kalmand.tracks.limits import Limits
 from kalmand.tracks.pages import bad_cursor, listing
@@ -157,6 +157,21 @@ class Service:
 
     async def past(self, track_id: str) -> history.History:
         return await history.History.of(self._registry.track(track_id), self._store)
+
+    async def pin(self, track_id: str, body: bytes) -> tuple[bool, bytes]:
+        """Returns whether the pin is new, and its Gaussian."""
+        at = values.microseconds(parse(Pin, values.parse_json(body)).t)
+        created, t = await rework.pin(self._engine, self._registry.track(track_id), at)
+        pinned = orjson.loads(self.get_track(track_id)).get("pinned", [])
+        return created, orjson.dumps(
+            next((gaussian for gaussian in pinned if gaussian["t"] == t / 1e6), None)
+        )
+
+    async def unpin(self, track_id: str, at: int) -> None:
+        await rework.unpin(self._engine, self._registry.track(track_id), at)
+
+    async def reconfigure(self, past: history.History, design: Design) -> None:
+        await rework.reconfigure(self._engine, past.track, design)
 
     def status(self) -> dict[str, Any]:
         return {

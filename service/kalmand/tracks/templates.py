@@ -101,6 +101,8 @@ class Templates(dict[int, bytes]):
             if shape.detail == FULL:
                 text += b',"predicted":' + (self.gaussian if shape.predicted else b"null")
                 text += b',"smoothed":' + (self.gaussian if shape.smoothed else b"null")
+            if shape.pins:
+                text += b',"pinned":[%b]' % b",".join([self.gaussian] * shape.pins)
             self._estimates[bits] = text
         return self._estimates[bits]
 

@@ -12,6 +12,7 @@ import time
 from collections.abc import AsyncIterator, Awaitable, Callable
 from typing import Any
 
+from kalmand.estimation import pins
 from kalmand.estimation.expressions import evaluator
 from kalmand.estimation.filters import alpha_beta, imm, nominal, particle, sigma
 from kalmand.estimation.models import flow, linear, recurrence, turn
@@ -27,6 +28,7 @@ _OTHERS: tuple[Callable[..., Any], ...] = (
     *(sigma.transition, sigma.fuse, particle.predict, particle.update),
     *(alpha_beta.predict, alpha_beta.update, alpha_beta.retreat, alpha_beta.conclude),
     *(imm.advance, imm.fuse, imm.transition, nominal.advance, nominal.transition),
+    *(pins.fold, pins.refine),
 )
 
 

@@ -74,7 +74,9 @@ def axis_of(memory: Matrix, i: int) -> Axis:
 
 @kernel
 def table_of(bank: Bank, memory: Matrix) -> Matrix:
-    return view(memory, HEAD_SIZE + bank.axes * AXIS_SIZE, COUNT, CELLS + bank.axes * members.mean_at(bank.order))
+    return view(
+        memory, HEAD_SIZE + bank.axes * AXIS_SIZE, COUNT, CELLS + bank.axes * members.mean_at(bank.order)
+    )
 
 
 @kernel
@@ -156,9 +158,13 @@ def balance(bank: Bank, memory: Matrix, least: Matrix) -> None:
         if least[i] > 0.0:
             for j in range(COUNT):
                 square += table[j, WEIGHT] * max(cells_of(bank, table, j)[i, X] ** 2, least[i])
-            axis.unit += (square - axis.unit) * (max(1.0 / (as_head(memory).evidence + 1), AXIS_RATE) if axis.unit else 1.0)
+            axis.unit += (square - axis.unit) * (
+                max(1.0 / (as_head(memory).evidence + 1), AXIS_RATE) if axis.unit else 1.0
+            )
     if bank.level:
-        axis_of(memory, 0).unit = axis_of(memory, 1).unit = (axis_of(memory, 0).unit + axis_of(memory, 1).unit) / 2
+        axis_of(memory, 0).unit = axis_of(memory, 1).unit = (
+            axis_of(memory, 0).unit + axis_of(memory, 1).unit
+        ) / 2
     for i in range(bank.axes):
         largest = max(largest, axis_of(memory, i).unit)
     for i in range(bank.axes):

@@ -38,9 +38,16 @@ WARM_UP = 5
 
 
 @kernel
-def transition(spec: Spec, gaussian: Matrix, u: Matrix, t: float, dt: float, mean: Matrix, F: Matrix, N: Matrix) -> int:
+def transition(
+    spec: Spec, gaussian: Matrix, u: Matrix, t: float, dt: float, mean: Matrix, F: Matrix, N: Matrix
+) -> int:
     """The kinematic model, built for q = 1, with each axis' own q."""
-    x, local, dims, figures = mean_of(gaussian, spec.n), zeros(1, spec.n), spec.model.dims, figures_of(spec, gaussian)
+    x, local, dims, figures = (
+        mean_of(gaussian, spec.n),
+        zeros(1, spec.n),
+        spec.model.dims,
+        figures_of(spec, gaussian),
+    )
     frames.localise(spec, x, local)
     fault = spec.model.linearise(spec.model, local, u, t, dt, mean, F, N)
     if figures[dims] > 0.0:
@@ -48,7 +55,11 @@ def transition(spec: Spec, gaussian: Matrix, u: Matrix, t: float, dt: float, mea
         for i in range(dims):
             v = dims + i
             mean[i], mean[v], F[i, v], F[v, v] = local[i] + reach * local[v], left * local[v], reach, left
-            N[i, i], N[v, i], N[v, v] = math.sqrt(xx), xv / math.sqrt(xx), math.sqrt(max(vv - xv * xv / xx, 0.0))
+            N[i, i], N[v, i], N[v, v] = (
+                math.sqrt(xx),
+                xv / math.sqrt(xx),
+                math.sqrt(max(vv - xv * xv / xx, 0.0)),
+            )
     for k in range(spec.n):
         sd = math.sqrt(figures[k % dims])
         for j in range(k + 1):
@@ -96,7 +107,10 @@ def follow(spec: Spec, bank: Bank, memory: Matrix, z: Matrix, angles: Matrix, st
                 cells = cells_of(bank, table, j)
                 for k in range(bank.order):
                     at = members.mean_at(k)
-                    cells[0, at], cells[1, at] = c * cells[0, at] - s * cells[1, at], s * cells[0, at] + c * cells[1, at]
+                    cells[0, at], cells[1, at] = (
+                        c * cells[0, at] - s * cells[1, at],
+                        s * cells[0, at] + c * cells[1, at],
+                    )
     for i in range(bank.axes):
         axis_of(memory, i).latest = axis_of(memory, i).latest if math.isnan(z[i]) else z[i]
 
@@ -150,7 +164,13 @@ def publish(spec: Spec, bank: Bank, memory: Matrix, scales: Matrix, stated: bool
 def adopt(spec: Spec, bank: Bank, memory: Matrix, scales: Matrix, gaussian: Matrix) -> None:
     """Make the Gaussian the mixture of the members, which have had all along to settle on their noise."""
     n, dims, order, table = spec.n, bank.axes, bank.order, table_of(bank, memory)
-    x, root, offset, P, L = mean_of(gaussian, n), root_of(gaussian, n), zeros(1, n), zeros(order, order), zeros(order, order)
+    x, root, offset, P, L = (
+        mean_of(gaussian, n),
+        root_of(gaussian, n),
+        zeros(1, n),
+        zeros(order, order),
+        zeros(order, order),
+    )
     fill(0.0, gaussian)
     for i in range(dims):
         x[i] = axis_of(memory, i).latest
@@ -163,7 +183,9 @@ def adopt(spec: Spec, bank: Bank, memory: Matrix, scales: Matrix, gaussian: Matr
             for k in range(order if scale > 0.0 else 0):
                 at = members.mean_at(k)
                 for l in range(k + 1):  # noqa: E741
-                    apart = (cell[at] - offset[k * dims + i]) * (cell[members.mean_at(l)] - offset[l * dims + i])
+                    apart = (cell[at] - offset[k * dims + i]) * (
+                        cell[members.mean_at(l)] - offset[l * dims + i]
+                    )
                     P[k, l] = P[l, k] = P[k, l] + table[j, WEIGHT] * (scale * cell[at + 1 + l] + apart)
         factor(P, L)
         for k in range(order):
@@ -224,7 +246,11 @@ def update(spec: Spec, belief: Matrix, entry: Matrix, innovation: Matrix, slack:
         figures[figures.cols - 1] = 1.0
         for b in range(method.bank_count):
             banks.restart(element(method.banks, b), memory_of(element(method.banks, b), belief))
-    judged, scales, stated = zeros(1, spec.gaussian_size + spec.figures), zeros(1, COUNT), zeros(1, spec.widest)
+    judged, scales, stated = (
+        zeros(1, spec.gaussian_size + spec.figures),
+        zeros(1, COUNT),
+        zeros(1, spec.widest),
+    )
     status = judge(spec, belief, entry, innovation, slack, judged)
     if status != ACCEPTED:
         return status

@@ -64,7 +64,11 @@ def predict(cells: Matrix, order: int, q: float, rate: float, dt: float) -> None
             xx += h * (2 * xa + h * aa + n * h / 5)
             xv += dt * xa + h * (va + dt * aa + n * dt / 4)
             vv += dt * (2 * va + dt * aa + n * dt / 3)
-            cells[i, PXA], cells[i, PVA], cells[i, PAA] = xa + h * (aa + n / 3), va + dt * (aa + n / 2), aa + n
+            cells[i, PXA], cells[i, PVA], cells[i, PAA] = (
+                xa + h * (aa + n / 3),
+                va + dt * (aa + n / 2),
+                aa + n,
+            )
         cells[i, PXX], cells[i, PXV], cells[i, PVV] = xx, xv, vv
 
 

@@ -64,7 +64,13 @@ def _kinematic(model: KinematicModel, dims: int, at: str, geographic: bool, limi
         limits.check("states", f"{at}.dims", dims * order)
     if geographic and dims not in (2, 3):
         raise Problem(f"{at}.dims: wgs84 has 2 dimensions, or 3 with altitude, not {dims}; use [lat, lon]")
-    struct = Model(linearise=kinematic.linearise, dims=dims, order=order, q=1.0 if model.q == "auto" else model.q, held=held)
+    struct = Model(
+        linearise=kinematic.linearise,
+        dims=dims,
+        order=order,
+        q=1.0 if model.q == "auto" else model.q,
+        held=held,
+    )
     return Motion(struct, _kinematic_names(dims, order, geographic))
 
 

@@ -32,15 +32,24 @@ def attach(config: Config, motion: Motion, readers: list[Sensor], plan: Plan) ->
     if not isinstance(config.model, KinematicModel):
         raise Problem(f'{fields[0]}: "auto" needs a kinematic model, not {config.model.type}; {cure}')
     if plan.private or plan.figures.size:
-        raise Problem(f'{fields[0]}: "auto" needs the kalman, ekf or ukf filter, following its estimate; {cure}')
+        raise Problem(
+            f'{fields[0]}: "auto" needs the kalman, ekf or ukf filter, following its estimate; {cure}'
+        )
     dims, order, kinds = motion.struct.dims, motion.struct.order, list(config.sensors.values())
     learns_q = config.model.q == "auto"
-    ranks = [DERIVATIVES.get(kind.type, 0.5 if it.locates else 9) for kind, it in zip(kinds, readers, strict=True)]
+    ranks = [
+        DERIVATIVES.get(kind.type, 0.5 if it.locates else 9) for kind, it in zip(kinds, readers, strict=True)
+    ]
     lead = ranks.index(min(ranks))
     if learns_q and ranks[lead] == 9:
-        raise Problem(f'model.q: "auto" needs a position, velocity, acceleration or range_bearing sensor; {cure}')
+        raise Problem(
+            f'model.q: "auto" needs a position, velocity, acceleration or range_bearing sensor; {cure}'
+        )
 
-    figures, members = ([0.0] * (dims + 1), [b'"q":%b,"fading":%b' % (templates.vector(dims), templates.NUMBER)])
+    figures, members = (
+        [0.0] * (dims + 1),
+        [b'"q":%b,"fading":%b' % (templates.vector(dims), templates.NUMBER)],
+    )
     figures, members = (figures, members) if learns_q else ([], [])
     learned, variances, wanted = np.full(len(readers), -1), [], []
     for index in sorted(range(len(readers)), key=lambda index: index != lead):
@@ -48,7 +57,9 @@ def attach(config: Config, motion: Motion, readers: list[Sensor], plan: Plan) ->
         if kind.R == "auto":
             learned[index] = len(figures)
             figures += np.diag(reader.fields["R"]).tolist()
-            variances.append(b"%b:%b" % (orjson.dumps(list(config.sensors)[index]), templates.vector(reader.size)))
+            variances.append(
+                b"%b:%b" % (orjson.dumps(list(config.sensors)[index]), templates.vector(reader.size))
+            )
         direct = kind.type in DERIVATIVES
         if kind.R == "auto" or (leads and direct):
             own = order - DERIVATIVES[kind.type] if direct else 2
@@ -58,7 +69,9 @@ def attach(config: Config, motion: Motion, readers: list[Sensor], plan: Plan) ->
             wanted.append(Bank(sensor=index, axes=reader.size, order=own, **traits))
         if leads and not direct:
             fades = order == 2 and not motion.struct.held
-            wanted.append(Bank(sensor=index, axes=2, order=order, leads=True, fades=fades, implied=True, variances=-1))
+            wanted.append(
+                Bank(sensor=index, axes=2, order=order, leads=True, fades=fades, implied=True, variances=-1)
+            )
 
     n = len(motion.states)
     start, banks = 1 + n + n * n + len(figures) + 1, []
