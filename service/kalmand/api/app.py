@@ -7,7 +7,7 @@ from fastapi import FastAPI
 from fastapi_offline import FastAPIOffline
 from pydantic.json_schema import models_json_schema
 
-from kalmand.api import dashboard, errors, ingest, operations, schemas, subscribe, tracks
+from kalmand.api import analysis, dashboard, errors, fitting, forecast, ingest, operations, schemas, subscribe, tracks
 from kalmand.api.options import Options
 from kalmand.tracks.service import Service
 
@@ -36,7 +36,7 @@ def create_app(service: Service, options: Options) -> FastAPI:
     )
     app.state.service, app.state.options = service, options
     errors.install(app)
-    for module in (ingest, tracks, subscribe, operations):
+    for module in (ingest, tracks, forecast, fitting, analysis, subscribe, operations):
         app.include_router(module.router)
     dashboard.install(app, options.tiles)
 

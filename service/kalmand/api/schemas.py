@@ -161,11 +161,13 @@ class Problem(BaseModel):
     detail: str = Field(description="The field, the cause and the cure.")
 
 
-BODIES = (Measurement, Config, Pin, Problem)
+BODIES: list[type[BaseModel]] = []
 """Schemas that routes refer to by name."""
 
 
 def reference(schema: type[BaseModel]) -> dict[str, Any]:
+    if schema not in BODIES:
+        BODIES.append(schema)
     return {"$ref": f"#/components/schemas/{schema.__name__}"}
 
 

@@ -2,7 +2,7 @@
 
 import typer
 
-from kalmand.cli import demo, replay, serve, simulate
+from kalmand.cli import analyze, demo, fit, replay, serve, simulate
 
 app = typer.Typer(
     help="Real-time state estimation: Kalman filters and their kin, as a service.",
@@ -10,7 +10,7 @@ app = typer.Typer(
     add_completion=False,
     pretty_exceptions_enable=False,
 )
-for command in (serve.serve, demo.demo, simulate.simulate, replay.replay):
+for command in (serve.serve, demo.demo, simulate.simulate, replay.replay, fit.fit, analyze.analyze):
     app.command()(command)
 app.command("compile")(serve.compile_kernels)
 
