@@ -4,7 +4,7 @@ from typing import Any, Generic, Literal, TypeVar
 
 from pydantic import BaseModel, ConfigDict, Field
 
-from kalmand.tracks.config import Config, Covariance, Pin, Rows
+from kalmand.tracks.config import Config, Covariance, Rows
 
 T = TypeVar("T")
 TrackStatus = Literal["initializing", "tracking", "coasting", "lost"]
@@ -28,6 +28,9 @@ class Measurement(BaseModel):
     H: Rows | None = Field(None, description="In place of the sensor's, for this reading.")
     origin: list[float] | None = Field(None, description="Where the sensor is, for this reading.")
     u: float | list[float] | None = Field(None, description="The control input from this time on.")
+    regressors: float | list[float] | dict[str, float] | None = Field(
+        None, description="For a regression model: in the order of its `regressors`, or by name."
+    )
 
 
 class Gaussian(BaseModel):

@@ -5,7 +5,9 @@ from typing import Annotated, Any, Literal, Self, TypeVar
 from pydantic import (
     BaseModel,
     ConfigDict,
+    Discriminator,
     Field,
+    Tag,
     ValidationError,
     ValidatorFunctionWrapHandler,
     WrapValidator,
@@ -106,8 +108,56 @@ class ExpressionModel(Part):
     u: Vector | None = None
 
 
+class Seasonal(Part):
+    """A pattern that repeats, and sums to zero over its period."""
+
+    period: float = Field(ge=2, le=1e9, description="In steps.")
+    variance: Density = Field(0.0, description="Of the pattern's change in a step.")
+    form: Literal["dummy", "harmonic"] | None = Field(
+        None, description="The default is dummy, unless `harmonics` is given or the period is not whole."
+    )
+    harmonics: int | None = Field(None, ge=1, description="The default is all: half the period.")
+
+
+class Arma(Part):
+    """y[k] = ar[0]·y[k-1] + … + e[k] + ma[0]·e[k-1] + …, which must be stationary."""
+
+    ar: list[float] = []
+    ma: list[float] = []
+    variance: Density = Field(description="Of e.")
+
+
+_ONE, _SEVERAL = "one object", "a list of objects"
+Seasonals = Annotated[
+    Annotated[Seasonal, Tag(_ONE)] | Annotated[list[Seasonal], Tag(_SEVERAL)],
+    Discriminator(lambda value: _SEVERAL if isinstance(value, list) else _ONE),
+]
+
+
+class StructuralModel(Part):
+    """A series that is the sum of those components that are given."""
+
+    type: Literal["structural"]
+    step: Step
+    level: Density | None = Field(None, description="The variance of the level's change in a step.")
+    trend: Density | None = Field(None, description="The variance of the slope's change in a step.")
+    seasonal: Seasonals | None = None
+    arma: Arma | None = None
+
+
+class RegressionModel(Part):
+    """The states are the coefficients, after the intercept. Each reading brings its `regressors`."""
+
+    type: Literal["regression"]
+    regressors: list[str] = Field(min_length=1)
+    intercept: bool = True
+    drift: Covariance = Field(0.0, description="Of the coefficients' change in a `step`, or else a second.")
+    step: Step | None = None
+
+
 ModelConfig = Annotated[
-    KinematicModel | TurnModel | LinearModel | ExpressionModel, Field(discriminator="type")
+    KinematicModel | TurnModel | LinearModel | ExpressionModel | StructuralModel | RegressionModel,
+    Field(discriminator="type"),
 ]
 
 
@@ -118,6 +168,12 @@ class SensorPart(Part):
 
 class KinematicSensor(SensorPart):
     type: Literal["position", "velocity", "acceleration"]
+
+
+class ValueSensor(SensorPart):
+    """The value of a structural or regression model's series."""
+
+    type: Literal["value"]
 
 
 class LinearSensor(SensorPart):
@@ -195,7 +251,7 @@ class Initial(Part):
 
 
 SensorConfig = Annotated[
-    KinematicSensor | LinearSensor | RadarSensor | RangeOrBearingSensor | ExpressionSensor,
+    KinematicSensor | ValueSensor | LinearSensor | RadarSensor | RangeOrBearingSensor | ExpressionSensor,
     Field(discriminator="type"),
 ]
 FilterConfig = Annotated[
@@ -257,6 +313,8 @@ def _explain(error: Any, data: Any) -> str:
     for name in error["loc"]:
         if isinstance(data, dict) and name not in data and name == data.get("type"):
             continue  # Pydantic names the member of a tagged union as if it were a field.
+        if name in (_ONE, _SEVERAL):
+            continue
         path.append(str(name)[:60])
         data = data[name] if isinstance(data, list) else data.get(name) if isinstance(data, dict) else None
     context, message = error.get("ctx", {}), error["msg"].removeprefix("Value error, ")

@@ -10,6 +10,7 @@ import orjson
 from kalmand.estimation import layout
 from kalmand.estimation.algebra import LARGEST
 from kalmand.tracks import values
+from kalmand.tracks.config import RegressionModel
 from kalmand.tracks.design import Design, sensors
 from kalmand.tracks.limits import Limits
 from kalmand.tracks.problems import Problem, choices, quote
@@ -28,6 +29,7 @@ class Measurement(msgspec.Struct, forbid_unknown_fields=True, gc=False):
     H: list[list[float]] | None = None
     origin: list[float] | None = None
     u: float | list[float] | None = None
+    regressors: float | list[float] | dict[str, float] | None = None
 
 
 class Unreadable(msgspec.Struct):
@@ -50,6 +52,7 @@ _EXPECTED = {
     "H": "a list of rows",
     "origin": "a list of numbers",
     "u": "a number or a list of numbers",
+    "regressors": "a number, a list of numbers, or an object with a number for each name",
 }
 
 
@@ -64,11 +67,11 @@ def decode(body: bytes | str, limits: Limits) -> tuple[list[Item], bool]:
         if not isinstance(data, list | dict):
             raise Problem(f"body: expected a measurement or a list of them, but got {quote(data)}") from None
         limits.check("batch", "body", len(data), 413)
-        items = [_convert(item) for item in (data if isinstance(data, list) else [data])]
+        items = [convert(item) for item in (data if isinstance(data, list) else [data])]
     return items, isinstance(data, list)
 
 
-def _convert(item: Any) -> Item:
+def convert(item: Any) -> Item:
     if not isinstance(item, dict):
         return Unreadable(
             None, None, Problem(f'expected a measurement such as {{"z": 1.5}} but got {quote(item)}')
@@ -112,9 +115,33 @@ def pack(item: Measurement, design: Design, t: int) -> list[float | None]:
             f"z: expected a length of {size} but got {len(z)}; send every component, null if missing"
         )
     row: list[float | None] = [t, index, 0, *z]
+    if item.regressors is not None or index in design.regressed:
+        item = _with_regressors(item, design, index, z)
     if not (item.R is None and item.H is None and item.origin is None and item.u is None):
         row[2] = _pack_overrides(item, design, design.readers[index], row)
     return row
+
+
+def _with_regressors(item: Measurement, design: Design, index: int, z: list[float | None]) -> Measurement:
+    """The measurement with its regressors as H."""
+    model, given = design.config.model, item.regressors
+    if index not in design.regressed or not isinstance(model, RegressionModel):
+        raise Problem("regressors: only a regression model's value sensor takes them; leave them out")
+    names = model.regressors
+    if given is None:
+        if item.H is None and z[0] is not None:
+            raise Problem(f"regressors: a regression needs them with each reading; give {', '.join(names)}")
+        return item
+    if item.H is not None:
+        raise Problem("H: it says the same as regressors; give only one of them")
+    if isinstance(given, dict):
+        if unknown := [name for name in given if name not in names]:
+            raise Problem(f"regressors: unknown name {quote(unknown[0])}; {choices(unknown[0], names)}")
+        if missing := [name for name in names if name not in given]:
+            raise Problem(f"regressors: {quote(missing[0])} is missing; give a number for each")
+        given = [given[name] for name in names]
+    row = [1.0] * model.intercept + values.vector(given, len(names), "regressors").tolist()
+    return msgspec.structs.replace(item, H=[row])
 
 
 def _pack_overrides(item: Measurement, design: Design, sensor: layout.Sensor, row: list[float | None]) -> int:
@@ -149,6 +176,13 @@ def _pack_overrides(item: Measurement, design: Design, sensor: layout.Sensor, ro
         flags |= layout.OWN_H
         row += H.ravel().tolist()
     return flags
+
+
+def sensor_of(name: str | None, design: Design) -> tuple[int, int]:
+    """A sensor's index and its number of components."""
+    if name not in design.sensors:
+        raise _unknown_sensor(name, design)
+    return design.sensors[name]
 
 
 def _unknown_sensor(name: str | None, design: Design) -> Problem:

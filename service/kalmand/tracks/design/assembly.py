@@ -46,8 +46,12 @@ class Design:
     text: bytes = field(init=False)
     traits: bytes = field(init=False)
     """JSON members that tell a subscriber how to read the estimates."""
+    regressed: frozenset[int] = field(init=False)
+    """The sensors that have no H of their own, since each reading brings its regressors."""
 
     def __post_init__(self) -> None:
+        kinds = self.config.sensors.values() if self.config.model.type == "regression" else ()
+        self.regressed = frozenset(index for index, sensor in enumerate(kinds) if sensor.type == "value")
         self.text = self.config.text()
         kind, frame = self.config.filter and self.config.filter.type, self.config.frame
         traits = {"filter": kind, "frame": frame, "states": self.states, "dims": self.spec.model.dims}
@@ -61,7 +65,7 @@ class Design:
 def _spelt_out(a: Any, b: Any, name: str = "") -> bool:
     if isinstance(a, dict) and isinstance(b, dict):
         return a.keys() == b.keys() and all(_spelt_out(a[key], b[key], key) for key in a)
-    if name in ("R", "Q", "Qc", "cov") and not isinstance(a, str) and not isinstance(b, str):
+    if name in ("R", "Q", "Qc", "cov", "drift") and not isinstance(a, str) and not isinstance(b, str):
         sizes = {len(value) for value in (a, b) if isinstance(value, list)} or {1}
         full = [
             values.covariance(value, size, name)[0] for value in (a, b) for size in sizes if len(sizes) == 1
@@ -118,7 +122,7 @@ def _check_start(config: Config, motion: models.Motion, readers: list[Sensor]) -
         raise Problem(f"initial: an expression model needs a state to start from; {cure}")
     if config.initial is None and any(sensor.curved for sensor in readers):
         can_start = (
-            sensor.locates or (not sensor.curved and kind.type == "linear")
+            sensor.locates or (not sensor.curved and kind.type in ("linear", "value"))
             for sensor, kind in zip(readers, config.sensors.values(), strict=True)
         )
         if not any(can_start):

@@ -9,8 +9,16 @@ from kalmand.estimation.layout import Model
 from kalmand.estimation.models import flow, kinematic, linear, recurrence, turn
 from kalmand.estimation.native import Array
 from kalmand.tracks import values
-from kalmand.tracks.config import ExpressionModel, KinematicModel, LinearModel, ModelConfig, TurnModel
-from kalmand.tracks.design import expressions
+from kalmand.tracks.config import (
+    ExpressionModel,
+    KinematicModel,
+    LinearModel,
+    ModelConfig,
+    RegressionModel,
+    StructuralModel,
+    TurnModel,
+)
+from kalmand.tracks.design import expressions, series
 from kalmand.tracks.limits import Limits
 from kalmand.tracks.problems import Problem
 
@@ -31,6 +39,8 @@ class Motion:
     """The prior of a track without `initial`."""
     unbounded: bool = False
     """Whether the work grows with the gap."""
+    value: Array | None = None
+    """The H of a `value` sensor, if the model is a time series."""
 
     def __post_init__(self) -> None:
         n = len(self.states)
@@ -47,6 +57,10 @@ def build(model: ModelConfig, at: str, geographic: bool, limits: Limits | None, 
         return _turn(model, geographic)
     if geographic:
         raise Problem(f"frame: wgs84 needs a kinematic model, not {model.type}; use the cartesian frame")
+    if isinstance(model, StructuralModel):
+        return _series(series.structural(model, at, limits), model.step)
+    if isinstance(model, RegressionModel):
+        return _series(series.regression(model, at, limits), model.step or 0.0)
     return _linear(model, at, limits) if isinstance(model, LinearModel) else _expression(model, at, limits)
 
 
@@ -129,6 +143,13 @@ def _linear(model: LinearModel, at: str, limits: Limits | None) -> Motion:
         raise Problem(f"{at}.states: expected {n} different names but got {len(set(states))}; name each once")
     struct = Model(linearise=linear.linearise, step=model.step or 0.0, A=A, B=B, noise=noise)
     return Motion(struct, [values.check_name(state, f"{at}.states") for state in states], u)
+
+
+def _series(built: series.Series, step: float) -> Motion:
+    n = len(built.states)
+    struct = Model(linearise=linear.linearise, step=step, A=built.A, B=np.zeros((n, 0)), noise=built.noise)
+    ignorance = np.concatenate([[built.diffuse], np.zeros(n), built.start.ravel()])
+    return Motion(struct, built.states, ignorance=ignorance, value=built.value[None])
 
 
 def _expression(model: ExpressionModel, at: str, limits: Limits | None) -> Motion:

@@ -18,6 +18,7 @@ from kalmand.tracks.config import (
     RadarSensor,
     RangeOrBearingSensor,
     SensorConfig,
+    ValueSensor,
 )
 from kalmand.tracks.design import expressions
 from kalmand.tracks.design.models import Motion
@@ -37,6 +38,11 @@ def build(name: str, sensor: SensorConfig, motion: Motion, config: Config, limit
         H = values.matrix(sensor.H, len(sensor.H), n, f"{at}.H")
         check_readable(H, geographic, n, f"{at}.H")
         fields = {"size": len(H), "H": H}
+    elif isinstance(sensor, ValueSensor):
+        if motion.value is None:
+            cure = "use a position or linear sensor"
+            raise Problem(f"{at}.type: only structural and regression models have a value; {cure}")
+        fields = {"size": 1, "H": motion.value}
     elif isinstance(sensor, KinematicSensor):
         H = np.eye(n)[_axes(motion, sensor.type, at)]
         fields = {"size": len(H), "H": H, "locates": sensor.type == "position" and motion.struct.dims > 0}
@@ -82,6 +88,7 @@ def _axes(motion: Motion, kind: str, at: str) -> list[int]:
     names = [("", "v", "a")[derivative] + axis for axis in "xyz" if axis in motion.states]
     if dims or not names or not set(names) <= set(motion.states):
         cure = "use a model that has it" if dims else "name its states x, y, vx, vy, or use a linear sensor"
+        cure = cure if motion.value is None else "use a value sensor"
         raise Problem(f"{at}.type: the model has no {kind} to read; {cure}")
     return [motion.states.index(name) for name in names]
 
