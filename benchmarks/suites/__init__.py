@@ -1,1 +1,1 @@
-"""One benchmark a module. Each has a docstring and `run(options) -> rich.table.Table`."""
+"""One benchmark a module. Each has a docstring and `run(options)`, which gives tables for rich to print."""

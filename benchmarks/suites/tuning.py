@@ -1,0 +1,90 @@
+"""Learned noise: prediction on public logs, error on simulated targets, and cost against fixed noise."""
+
+import asyncio
+import math
+
+import httpx
+import numpy as np
+from rich import box
+from rich.console import Group
+from rich.table import Column, Table
+
+from benchmarks.harness import logs, servers, signals
+from benchmarks.harness.fleet import CONFIG, LAG, Fleet
+from benchmarks.harness.options import Options
+from benchmarks.suites.network import TRACKS, Case, send
+from kalmand_client import Client
+
+RATIOS = (1e-6, 1e-4, 1e-2, 1, 100)
+SEEDS = 5
+STEPS = 1000
+SETTLING = 50
+
+
+def _table(title: str, label: str, *figures: str) -> Table:
+    columns = (Column(figure, justify="right") for figure in figures)
+    return Table(Column(label, no_wrap=True), *columns, box=box.MARKDOWN, title=title)
+
+
+def on_logs(client: Client) -> Table:
+    figures = ("hold", "extrapolate", "best fixed", "kalmand", "to the best", "in 95% region")
+    table = _table("Typical error of the one-step prediction", "log", *figures)
+    if not logs.DATA.is_dir():
+        table.caption = "The public logs are not in ../shared/data."
+        return table
+    for name in logs.LOGS:
+        score = logs.score(client, name)
+        errors = (f"{error:#.3g}" for error in (score.hold, score.extrapolate, score.fixed, score.kalmand))
+        table.add_row(name, *(e.rstrip(".") for e in errors), f"{score.ratio:.2f}", f"{score.coverage:.1%}")
+    return table
+
+
+def rmse_ratio(client: Client, q: float, order: int) -> float:
+    learning, knowing = [], []
+    for seed in range(SEEDS):
+        t, truth, z = signals.simulate(q, 1, order, steps=STEPS, seed=seed)
+        for config, errors in (
+            (signals.config(order=order, gate=0.9999), learning),
+            (signals.config(q, 1, order), knowing),
+        ):
+            client.create_track("simulated", config, replace=True)
+            client.send_batch(signals.readings(t, z, track="simulated"), reply="ack")
+            errors.append(signals.rmse(client.history("simulated").mean[SETTLING:, :2], truth[SETTLING:, 0]))
+    return float(np.linalg.norm(learning) / np.linalg.norm(knowing))
+
+
+def simulated(client: Client) -> Table:
+    table = _table("RMSE against the filter that knows the noise", "q/R", *(f"{q:g}" for q in RATIOS))
+    for order, model in signals.MODELS.items():
+        table.add_row(model, *(f"{rmse_ratio(client, q, order):.2f}" for q in RATIOS))
+    return table
+
+
+def throughput(options: Options, tracks: int = TRACKS) -> Table:
+    table = _table(f"{tracks:,} tracks with fsync on", "case", "fixed /s", "learning /s", "ratio")
+    for case in (Case("websocket", 500, "full"), Case("websocket", 500, "ack")):
+        fleet = Fleet(tracks)
+        warm_up = fleet.frames(LAG + 1, tracks)
+        lanes = fleet.frames(math.ceil(case.ceiling * options.seconds / tracks), case.frame_size)
+        rates = []
+        # Neither has a gate, since the harness requires every measurement to be accepted.
+        for config in (CONFIG, signals.config(lag=LAG)):
+            with servers.kalmand(options.scratch) as server:
+                route = f"{server.url}/v1/profiles/{servers.PROFILE}"
+                httpx.put(route, json=config, trust_env=False).raise_for_status()
+                asyncio.run(send(server, Case("websocket", tracks, "ack"), warm_up, 600))
+                rates.append(asyncio.run(send(server, case, lanes, options.seconds)).rate)
+        table.add_row(case.name, *(f"{rate:,.0f}" for rate in rates), f"{rates[1] / rates[0]:.2f}")
+    return table
+
+
+def run(options: Options) -> Group:
+    """The cases are `logs`, `simulated` and `throughput`."""
+    tables = []
+    for name, measure in {"logs": on_logs, "simulated": simulated}.items():
+        if options.match in name:
+            with servers.kalmand(options.scratch) as server, Client(server.url) as client:
+                tables.append(measure(client))
+    if options.match in "throughput":
+        tables.append(throughput(options))
+    return Group(*tables or ["No case matches. There are: logs, simulated, throughput."])
