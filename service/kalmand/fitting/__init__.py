@@ -1,0 +1,1 @@
+"""Estimating the numbers of a config from the readings of a track."""
