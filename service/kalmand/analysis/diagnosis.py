@@ -1,0 +1,174 @@
+"""From the tests of each sensor to flags and advice."""
+
+import math
+from datetime import UTC, datetime
+from typing import Any, NamedTuple
+
+from kalmand.analysis.innovations import Series, series_of
+from kalmand.analysis.statistics import Findings, examine
+from kalmand.estimation.native import Array
+from kalmand.tracks.design import Design
+from kalmand.tracks.design.tuning import automatic
+from kalmand.tracks.rework import Recorded
+
+FALSE_ALARM = 1e-3
+"""The chance of any flag on a right model, shared among all sensors and tests."""
+TESTS = 5
+FEWEST = 20
+
+# A flag also needs an effect that is worth acting on, as no real model is exact.
+RATIO, LOOSE_RATIO = 1.5, 4.0
+SHIFT, CORRELATION = 0.3, 0.25
+WILD_SHARE, LEARNED_WILD_SHARE = 0.02, 0.2
+
+
+class Setting(NamedTuple):
+    level: float
+    """The p below which one test counts."""
+    learned: list[str]
+    exact: bool
+    """Whether a right model gives white Gaussian innovations of just the claimed size."""
+    gated: bool
+    process: str
+    """The field that holds the process noise."""
+
+
+def _when(t: float) -> str:
+    return f"{datetime.fromtimestamp(t, UTC):%Y-%m-%d %H:%M:%S} UTC" if t >= 1e8 else f"t = {t:.10g}"
+
+
+def _size(name: str, found: Findings, setting: Setting, worst: tuple[float, str]) -> dict[str, str]:
+    """Too much trust in the readings makes residuals alternate; too much in the model makes them persist."""
+    R, q, ratio = f"sensors.{name}.R", setting.process, found.ratio
+    if R in setting.learned:
+        return {}
+    lags = [it.lag1 for it in found.components if it]
+    lag1, clear = sum(lags) / max(len(lags), 1), max(2.5 / math.sqrt(found.tested), 0.1)
+    limit, fixed_q = RATIO if setting.exact else LOOSE_RATIO, "model.q" not in setting.learned
+    whiteness = min((it.white_p for it in found.components if it), default=1.0)
+    if not fixed_q and lag1 < -CORRELATION and whiteness < setting.level:
+        # A learned q grows until the misses have the size that is expected.
+        sign = f"The misses of {name} alternate, as the filter takes its noise for motion."
+        return {"r_too_small": f"{sign} R is too small: raise {R}."}
+    if found.ratio_p > setting.level:
+        return {}
+    if ratio > limit:
+        sign = f"The readings of {name} miss by {math.sqrt(ratio):.3g} times as much as the filter expects."
+        if worst[0] > 3 * ratio:
+            return {"disturbed": f"{sign} Those of {worst[1]} miss by far more; put that right first."}
+        if fixed_q and lag1 > clear:
+            return {
+                "q_too_small": f"{sign} It lags behind them, so the process noise is too small: raise {q}."
+            }
+        also = f", and perhaps {q}" if fixed_q and lag1 > -clear else ""
+        return {"r_too_small": f"{sign} R is too small: raise {R}{also}."}
+    if ratio < 1 / limit:
+        sign = f"The readings of {name} miss by only {math.sqrt(ratio):.2g} of what the filter expects."
+        if found.against_R < 1 / limit or (setting.exact and lag1 > -clear):
+            also = f", and perhaps {q}" if fixed_q and lag1 < clear else ""
+            return {"r_too_large": f"{sign} R is too large: lower {R}{also}."}
+        if setting.exact:
+            return {"q_too_large": f"{sign} It chases them, so the process noise is too large: lower {q}."}
+    return {}
+
+
+def _pattern(name: str, found: Findings, setting: Setting, explained: bool) -> dict[str, str]:
+    """The first pattern that fits, as a manoeuvre also shows as bias, and either as correlation."""
+    parts = {i: it for i, it in enumerate(found.components) if it}
+    if "model.q" in setting.learned or not parts:
+        return {}
+    level = setting.level / len(parts)
+    if (run := min(parts.values(), key=lambda it: it.run_p)).run_p < level:
+        return {
+            "manoeuvre": f"Around {_when(run.run_t)} the readings of {name} ran away to one side: "
+            f"the filter missed a manoeuvre or a jump. Raise {setting.process}, or use the imm filter "
+            "with a livelier model."
+        }
+    for i, it in parts.items():
+        if it.shift_p < level and abs(it.shift) > SHIFT:
+            side = "above" if it.shift > 0 else "below"
+            return {
+                "bias": f"Component {i} of {name} reads {abs(it.mean):.3g} {side} the prediction on average. "
+                "Look for an offset in the sensor, or a steady force or manoeuvre that the model lacks."
+            }
+    for it in parts.values() if setting.exact and not explained else ():
+        if it.white_p < level and (abs(it.lag1) > CORRELATION or it.white_p < level**3):
+            cure = "Raise" if it.lag1 > 0 else "Lower"
+            return {
+                "correlated": f"Each miss of {name} foretells later ones. {cure} {setting.process} relative "
+                "to R; if that does not help, the model lacks a state, such as a drift or a cycle."
+            }
+    return {}
+
+
+def _advice(name: str, found: Findings, setting: Setting, worst: tuple[float, str]) -> dict[str, str]:
+    advice = _size(name, found, setting, worst)
+    advice |= _pattern(name, found, setting, bool(advice))
+    if "bias" in advice and all(it.spread**2 < RATIO for it in found.components if it) and found.ratio > 1:
+        return {"bias": advice["bias"]}  # The offset alone accounts for the large misses.
+    share, least = found.wild / found.tested, WILD_SHARE if setting.exact else LEARNED_WILD_SHARE
+    explained = advice.keys() & {"r_too_small", "q_too_small", "disturbed", "manoeuvre"}
+    if found.wild_p < setting.level and share > least and not explained:
+        cure = "Check the sensor." if setting.gated else 'Set "gate": 0.9999 to keep them out.'
+        advice["outliers"] = f"{share:.0%} of the readings of {name} are far from the track. {cure}"
+    return advice
+
+
+def _figures(series: Series, found: Findings | None) -> dict[str, Any]:
+    figures: dict[str, Any] = {
+        "readings": series.readings,
+        "outlier_rate": series.outliers / max(series.readings, 1),
+        "late_rate": series.late / max(series.readings, 1),
+    }
+    if found is None:
+        return figures | dict.fromkeys(("nis", "bias", "whiteness"))
+
+    def each(field: str) -> list[float | None]:
+        return [it and getattr(it, field) for it in found.components]
+
+    return figures | {
+        "nis": {"mean": found.mean, "bounds": found.bounds, "inside": found.inside, "ratio": found.ratio},
+        "bias": {"mean": each("mean"), "in_sd": each("shift"), "p": each("shift_p")},
+        "whiteness": {"lag1": each("lag1"), "p": each("white_p")},
+    }
+
+
+def diagnose(design: Design, entries: Array, recorded: Recorded | None, last: int) -> dict[str, Any]:
+    """`recorded` is None for a track with no step."""
+    if recorded is None:
+        return {
+            "status": "too_few_readings",
+            "from": None,
+            "to": None,
+            "sensors": {},
+            "flags": [],
+            "advice": [],
+        }
+    config, learned = design.config, automatic(design.config)
+    kind = config.filter.type if config.filter else ""
+    coloured = getattr(config.filter, "alpha", None) is not None and kind.startswith("alpha_beta")
+    process = next((it for it in ("q", "Qc", "Q") if getattr(config.model, it, None) is not None), None)
+    setting = Setting(
+        level=FALSE_ALARM / (TESTS * len(config.sensors)),
+        learned=learned,
+        exact=not (learned or coloured or kind in ("imm", "particle")),
+        gated=config.gate is not None,
+        process=f"model.{process}" if process else "the model's noise",
+    )
+    series = series_of(design, entries, recorded, last)
+    findings = {name: examine(it, coloured) for name, it in series.items()}
+    judged = {name: it for name, it in findings.items() if it and it.tested >= FEWEST}
+    worst = max(((it.ratio, name) for name, it in judged.items()), default=(0.0, ""))
+    sensors = {}
+    for name, found in findings.items():
+        advice = _advice(name, judged[name], setting, worst) if name in judged else {}
+        sensors[name] = _figures(series[name], found) | {"flags": [*advice], "advice": [*advice.values()]}
+    flags = sorted({flag for it in sensors.values() for flag in it["flags"]})
+    return {
+        "status": "flagged" if flags else "ok" if judged else "too_few_readings",
+        "from": float(entries[-last:][0, 0]) / 1e6,
+        "to": float(entries[-1, 0]) / 1e6,
+        "sensors": sensors,
+        "flags": flags,
+        "advice": [text for it in sensors.values() for text in it["advice"]],
+    }

@@ -1,0 +1,13 @@
+"""What an analysis is asked for with."""
+
+from pydantic import Field
+
+from kalmand.tracks.config import Config, Part
+
+
+class AnalysisRequest(Part):
+    config: Config
+    dt: float | None = Field(
+        None, ge=1e-6, lt=1e11, description="Seconds between readings: a discrete model's step, or else 1."
+    )
+    truth: Config | None = Field(None, description="How the world really is, with the same sensors.")

@@ -1,0 +1,159 @@
+"""Diagnostics of a track, and the analysis of a config."""
+
+import asyncio
+from concurrent.futures import ThreadPoolExecutor
+from typing import Annotated, Any, Literal
+
+import numpy as np
+import orjson
+from fastapi import APIRouter, Query, Request, Response
+from pydantic import BaseModel, Field
+
+from kalmand.analysis import diagnosis, innovations
+from kalmand.analysis.request import AnalysisRequest
+from kalmand.api import schemas
+from kalmand.api.requests import body_of, json, service_of
+from kalmand.tracks import rework, values
+from kalmand.tracks.config import Rows, parse
+
+router = APIRouter(prefix="/v1", responses=schemas.PROBLEMS, tags=["tuning"])
+
+COSTLY_SPAN = 500
+_WORKER = ThreadPoolExecutor(1, "analysis")
+"""Its own thread, so that no number of requests can take those that ingest needs."""
+
+Flag = Literal[
+    "r_too_small", "r_too_large", "q_too_small", "q_too_large", "disturbed",
+    "manoeuvre", "bias", "correlated", "outliers",
+]  # fmt: skip
+ByComponent = list[float | None]
+
+
+class Nis(BaseModel):
+    mean: float = Field(description="Per degree of freedom, without outliers. The ideal is 1.")
+    bounds: tuple[float, float] = Field(description="Where a right model puts the mean, 95 times in 100.")
+    inside: float = Field(description="The share of readings within their own 95% bounds.")
+    ratio: float = Field(description="The median over a right model's, outliers included.")
+
+
+class Bias(BaseModel):
+    mean: ByComponent
+    in_sd: ByComponent
+    p: ByComponent
+
+
+class Whiteness(BaseModel):
+    lag1: ByComponent
+    p: ByComponent = Field(description="Of the Ljung-Box test.")
+
+
+class SensorDiagnostics(BaseModel):
+    readings: int
+    outlier_rate: float
+    late_rate: float
+    nis: Nis | None
+    bias: Bias | None
+    whiteness: Whiteness | None
+    flags: list[Flag]
+    advice: list[str]
+
+
+class Diagnostics(BaseModel):
+    status: Literal["ok", "flagged", "too_few_readings"]
+    start: float | None = Field(alias="from")
+    to: float | None
+    sensors: dict[str, SensorDiagnostics]
+    flags: list[Flag]
+    advice: list[str] = Field(description="Empty when all is well.")
+
+
+class Stability(BaseModel):
+    stable: bool = Field(description="Whether the state dies away when left alone.")
+    spectral_radius: float
+    eigenvalues: Rows = Field(description="Of F, each as [real, imaginary].")
+
+
+class Observability(BaseModel):
+    observable: bool
+    rank: int
+    unobservable_states: list[str]
+    detectable: bool
+
+
+class Reach(BaseModel):
+    reachable: bool
+    rank: int
+    unreachable_states: list[str]
+    stabilizable: bool
+
+
+class Reachability(BaseModel):
+    noise: Reach
+    input: Reach | None
+
+
+class SteadyState(BaseModel):
+    gain: Rows
+    predicted_cov: Rows
+    filtered_cov: Rows
+    spectral_radius: float = Field(description="The share of an old error that survives a step.")
+
+
+class TrueError(BaseModel):
+    claimed_sd: list[float] | None
+    real_sd: list[float] | None
+    optimal_sd: list[float] | None
+    real_cov: Rows | None
+    reason: str | None = Field(description="Why a figure is null.")
+
+
+class Analysis(BaseModel):
+    states: list[str]
+    dt: float
+    linearized: bool
+    F: Rows
+    Q: Rows | None
+    H: Rows
+    stability: Stability
+    observability: Observability
+    reachability: Reachability
+    steady_state: SteadyState | None
+    reason: str | None = Field(description="Why there is no steady state.")
+    truth: TrueError | None
+    warnings: list[str]
+    notes: list[str]
+
+
+@router.get("/tracks/{id}/diagnostics", response_model=Diagnostics)
+async def get_diagnostics(
+    request: Request,
+    id: str,
+    last: Annotated[
+        int,
+        Query(ge=1, le=10_000, description=f"Readings to judge; {COSTLY_SPAN} at most on a costly track."),
+    ] = 500,
+) -> Response:
+    """Whether the latest readings bear the model out, and what to change if they do not."""
+    past = await (await service_of(request)).past(id)
+    last = min(last, COSTLY_SPAN) if past.design.heavy else last
+    span = last + innovations.LEAD_IN
+    entries, recorded = await rework.latest(past, span) if past.count else (np.empty(0), None)
+    loop = asyncio.get_running_loop()
+    work = loop.run_in_executor(_WORKER, diagnosis.diagnose, past.design, entries, recorded, last)
+    return json(orjson.dumps(await work))
+
+
+@router.post(
+    "/analyze", response_model=Analysis, openapi_extra=schemas.body(schemas.reference(AnalysisRequest))
+)
+async def analyze(request: Request) -> Response:
+    """What a config can see and how well, before any data."""
+    service = await service_of(request)
+    body = await body_of(request, service)
+
+    def work() -> dict[str, Any]:
+        from kalmand.analysis import report  # Its kernels are no part of starting the service.
+
+        return report.analyze(parse(AnalysisRequest, values.parse_json(body)), service.limits)
+
+    return json(orjson.dumps(await asyncio.get_running_loop().run_in_executor(_WORKER, work)))
