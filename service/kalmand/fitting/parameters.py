@@ -56,7 +56,7 @@ def _numeric(value: Any) -> bool:
 def _field(path: Path) -> str:
     """The last name in a path, unless the user chose it."""
     names = [key for key in path if isinstance(key, str)]
-    return "" if len(names) > 2 and names[-2] == "params" else names[-1]
+    return "" if "params" in names[1 + (names[0] == "sensors") : -1] else names[-1]
 
 
 class Numbers:

@@ -72,8 +72,13 @@ def quasi_newton(f: Likelihood, scale: Array) -> None:
             return 10.0, np.zeros(len(y))
         return level - value, -scale * slope(f, x, value, 1e-3 * scale)
 
-    options = {"gtol": 1e-4, "ftol": 1e-9, "maxiter": 60, "maxcor": 30}
-    minimize(loss, np.zeros(len(origin)), jac=True, method="L-BFGS-B", options=options)
+    minimize(
+        loss,
+        np.zeros(len(origin)),
+        jac=True,
+        method="L-BFGS-B",
+        options={"gtol": 1e-4, "ftol": 1e-9, "maxiter": 60, "maxcor": 30},
+    )
 
 
 def maximise(f: Likelihood, climb: Climb) -> None:
