@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import pymap3d
+import pymap3d  # type: ignore[import-untyped]
 from scipy.stats import chi2
 
 from benchmarks.harness.signals import Array, readings
@@ -71,10 +71,9 @@ def score(client: Client, name: str) -> Score:
         limit = chi2.ppf(0.95, z.shape[1])
         inside += [_squared_distance(innovation) <= limit for innovation in innovations]
         ours = np.array([innovation["residual"] for innovation in innovations])
-        if log.profile == "gps":
-            z = np.transpose(pymap3d.geodetic2enu(z[:, 0], z[:, 1], 0, *np.median(z, axis=0), 0)[:2])
-        step, gap = np.diff(z, axis=0), np.diff(t)[:, None]
-        misses = step, step[1:] - step[:-1] * gap[1:] / gap[:-1], _fixed_filters(t, z), ours
+        flat = _metres(z) if log.profile == "gps" else z
+        step, gap = np.diff(flat, axis=0), np.diff(t)[:, None]
+        misses = step, step[1:] - step[:-1] * gap[1:] / gap[:-1], _fixed_filters(t, flat), ours
         errors.append([np.linalg.norm(miss[UNSCORED - len(t) :], axis=-1) for miss in misses])
     hold, extrapolate, fixed, kalmand = (_least_typical(each) for each in zip(*errors, strict=True))
     return Score(hold, extrapolate, fixed, kalmand, float(np.mean(inside)))
@@ -92,6 +91,11 @@ def _tracks(log: Log) -> list[tuple[Array, Array]]:
         for track in fixes.values()
         if len(track) >= SHORTEST
     ]
+
+
+def _metres(fixes: Array) -> Array:
+    latitude, longitude = np.median(fixes, axis=0)
+    return np.transpose(pymap3d.geodetic2enu(fixes[:, 0], fixes[:, 1], 0, latitude, longitude, 0)[:2])
 
 
 def _squared_distance(innovation: dict[str, Any]) -> float:

@@ -40,7 +40,8 @@ def on_logs(client: Client) -> Table:
 
 
 def rmse_ratio(client: Client, q: float, order: int) -> float:
-    learning, knowing = [], []
+    learning: list[float] = []
+    knowing: list[float] = []
     for seed in range(SEEDS):
         t, truth, z = signals.simulate(q, 1, order, steps=STEPS, seed=seed)
         for config, errors in (
@@ -87,4 +88,4 @@ def run(options: Options) -> Group:
                 tables.append(measure(client))
     if options.match in "throughput":
         tables.append(throughput(options))
-    return Group(*tables or ["No case matches. There are: logs, simulated, throughput."])
+    return Group(*tables) if tables else Group("No case matches. There are: logs, simulated, throughput.")

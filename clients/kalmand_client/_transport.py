@@ -79,16 +79,22 @@ class Transport:
             return False
 
     async def request(
-        self, method: str, path: str, query: Query | None = None, body: bytes | None = None
+        self, method: str, path: str, query: Query | None = None, body: bytes | None = None, work: float = 0
     ) -> Any:
-        """The decoded reply. Every request of the API is safe to repeat, so every one is retried."""
+        """The decoded reply. Every request of the API is safe to repeat, so every one is retried.
+
+        `work` is the seconds that the service may compute for, on top of the timeout.
+        """
+        timeout = httpx.Timeout(self.timeout, read=self.timeout + work)
         backoff = Backoff(self.retry_for)
         headers = {"Content-Type": "application/json"} if body else None
         address = self._address(path, query or {})
         maybe_done = False
         while True:
             try:
-                response = await self._http.request(method, address, content=body, headers=headers)
+                response = await self._http.request(
+                    method, address, content=body, headers=headers, timeout=timeout
+                )
             except httpx.TransportError as cause:
                 maybe_done |= not isinstance(cause, httpx.ConnectError | httpx.ConnectTimeout)
                 await backoff.wait(self._unreachable(cause))

@@ -10,12 +10,13 @@ from kalmand_client._encoding import Measurement, Time, encode, encode_batch, st
 from kalmand_client._pipeline import Pipeline
 from kalmand_client._subscription import events
 from kalmand_client._transport import Transport
-from kalmand_client.replies import Cloud, Event, Gaussian, History, Result, Status, Track
+from kalmand_client.replies import Cloud, Event, Fit, Forecast, Gaussian, History, Result, Status, Track
 
 DEFAULT_URL = "http://127.0.0.1:8000"
 HISTORY_PAGE = 10_000
 
 Batch = Iterable[Measurement]
+Regressors = ArrayLike | Mapping[str, float]
 Reply = Literal["full", "filtered", "ack"]
 T = TypeVar("T")
 
@@ -101,13 +102,13 @@ class AsyncClient:
         H: ArrayLike | None = None,
         origin: ArrayLike | None = None,
         u: ArrayLike | None = None,
+        regressors: Regressors | None = None,
         profile: str | None = None,
         reply: Reply = "full",
     ) -> Result:
         """Send one measurement, or raise `RejectedError`. NaN or None in `z` is a missing component."""
         optional = {"t": t, "sensor": sensor, "R": R, "H": H, "origin": origin, "u": u}
-        given = {name: value for name, value in optional.items() if value is not None}
-        body = encode(stamped({"track": track, "z": z, **given}))
+        body = encode(stamped({"track": track, "z": z, **_given(**optional, regressors=regressors)}))
         query = {"profile": profile, "reply": reply}
         return Result(await self._transport.request("POST", "/v1/measurements", query, body))
 
@@ -182,6 +183,67 @@ class AsyncClient:
         query = {"limit": limit, "quantile": tuple(map(float, quantiles)) or None}
         return Cloud(await self._transport.request("GET", _path("tracks", track) + "/particles", query))
 
+    async def forecast(
+        self,
+        track: str | int,
+        at: Time | None = None,
+        *,
+        sensor: str | None = None,
+        regressors: Regressors | None = None,
+        origin: ArrayLike | None = None,
+        H: ArrayLike | None = None,
+        R: ArrayLike | None = None,
+    ) -> Forecast:
+        """What a sensor would read at any time, given all data. With `R=0`, its noise is left out."""
+        arrays = _given(regressors=regressors, origin=origin, H=H, R=R)
+        query = {"at": at, "sensor": sensor} | {
+            name: encode(value).decode() for name, value in arrays.items()
+        }
+        return Forecast(await self._transport.request("GET", _path("tracks", track) + "/forecast", query))
+
+    async def pin(self, track: str | int, t: Time) -> Gaussian:
+        """Keep refining the estimate at `t`, which full Results then carry in `pinned`."""
+        route = _path("tracks", track) + "/pins"
+        return Gaussian(await self._transport.request("POST", route, body=encode({"t": t})))
+
+    async def unpin(self, track: str | int, t: Time) -> None:
+        """Remove a pin, or raise `NotFoundError`."""
+        await self._transport.request("DELETE", _path("tracks", track) + "/pins", {"t": t})
+
+    async def fit(
+        self,
+        track: str | int,
+        parameters: str | Iterable[str] | None = None,
+        *,
+        method: Literal["mle", "em"] = "mle",
+        apply: bool = False,
+        readings: int | None = None,
+        seconds: float = 20.0,
+    ) -> Fit:
+        """Fit `parameters` (by default the noise) to the latest `readings`, searching for up to `seconds`.
+
+        With `apply`, a fit that converges becomes the track's config.
+        """
+        if parameters is not None:
+            parameters = [parameters] if isinstance(parameters, str) else list(parameters)
+        asked = _given(parameters=parameters, method=method, apply=apply, readings=readings, seconds=seconds)
+        route = _path("tracks", track) + "/fit"
+        return Fit(await self._transport.request("POST", route, body=encode(asked), work=max(seconds, 0)))
+
+    async def diagnostics(self, track: str | int, *, last: int | None = None) -> dict[str, Any]:
+        """How well the config suits the `last` readings, for each sensor, with advice."""
+        route = _path("tracks", track) + "/diagnostics"
+        report: dict[str, Any] = await self._transport.request("GET", route, {"last": last})
+        return report
+
+    async def analyze(
+        self, config: Mapping[str, Any], dt: float | None = None, truth: Mapping[str, Any] | None = None
+    ) -> dict[str, Any]:
+        """Stability, observability and steady state at gaps of `dt`, and the real error under `truth`."""
+        body = encode(_given(config=config, dt=dt, truth=truth))
+        report: dict[str, Any] = await self._transport.request("POST", "/v1/analyze", body=body)
+        return report
+
     def subscribe(
         self, *tracks: str | int, prefix: str | None = None, max_rate: float | None = None
     ) -> AsyncGenerator[Event, None]:
@@ -191,6 +253,10 @@ class AsyncClient:
         """
         query = {"track": tracks or None, "prefix": prefix, "max_rate": max_rate}
         return events(self._transport, query)
+
+
+def _given(**fields: Any) -> dict[str, Any]:
+    return {name: value for name, value in fields.items() if value is not None}
 
 
 def _path(collection: str, name: str | int) -> str:

@@ -89,6 +89,43 @@ class Reading(View):
     position = _Field[Array | None](_array)
 
 
+class Forecast(Gaussian):
+    """What a sensor would read at time `t`, with its noise."""
+
+    sensor = _Field[str]()
+
+
+def _arrays(values: dict[str, Any]) -> dict[str, Array]:
+    return {name: _array(value) for name, value in values.items()}
+
+
+class Learned(View):
+    """The noise that a track has learned so far."""
+
+    #: For each axis.
+    q = _Field[Array | None](_array)
+    #: The rate, each second, at which the velocity is expected to die away.
+    fading = _Field[float | None](float)
+    #: For each sensor, the variance of each component.
+    R = _Field[dict[str, Array] | None](_arrays)
+
+
+class Fit(View):
+    """Fitted parameters. `values` and `standard_errors` are by name, and `config` holds the values."""
+
+    config = _Field[dict[str, Any]]()
+    method = _Field[str]()
+    log_likelihood = _Field[float](float)
+    values = _Field[dict[str, Any]]()
+    standard_errors = _Field[dict[str, Any]]()
+    converged = _Field[bool]()
+    applied = _Field[bool]()
+    readings = _Field[int]()
+    outliers = _Field[int]()
+    evaluations = _Field[int]()
+    warnings = _Field[list[str]]()
+
+
 class _Estimates(View):
     status = _Field[str]()
     filtered = _Field[Gaussian | None](Gaussian)
@@ -98,6 +135,9 @@ class _Estimates(View):
     ess = _Field[float | None](float)
     #: From an IMM: that of `model`, then those of `filter.models`.
     mode_probabilities = _Field[Array | None](_array)
+    learned = _Field[Learned | None](Learned)
+    #: A Gaussian for each pin, in time order.
+    pinned = _Field[list[Gaussian] | None](lambda pins: list(map(Gaussian, pins)))
 
 
 class Result(_Estimates):

@@ -63,6 +63,12 @@ class Client:
     state = _blocking(AsyncClient.state)
     history = _blocking(AsyncClient.history)
     particles = _blocking(AsyncClient.particles)
+    forecast = _blocking(AsyncClient.forecast)
+    pin = _blocking(AsyncClient.pin)
+    unpin = _blocking(AsyncClient.unpin)
+    fit = _blocking(AsyncClient.fit)
+    diagnostics = _blocking(AsyncClient.diagnostics)
+    analyze = _blocking(AsyncClient.analyze)
 
     def stream(
         self,
