@@ -9,8 +9,8 @@ function address(path, query = {}) {
   return url;
 }
 
-async function request(url, timeout = 30000) {
-  const response = await fetch(url, { cache: "no-store", signal: AbortSignal.timeout(timeout) });
+async function request(url, timeout = 30000, options = {}) {
+  const response = await fetch(url, { cache: "no-store", signal: AbortSignal.timeout(timeout), ...options });
   if (response.ok) return response;
   const problem = await response.json().catch(() => ({}));
   const message = problem.detail ?? `The service answered ${response.status}`;
@@ -24,7 +24,13 @@ export const status = () => get("status", {}, 5000);
 export const track = (id) => get(trackPath(id));
 export const state = (id, at) => get(`${trackPath(id)}/state`, { at: at.toFixed(6) });
 export const particles = (id, limit) => get(`${trackPath(id)}/particles`, { limit });
+export const diagnostics = (id) => get(`${trackPath(id)}/diagnostics`);
 export const measurementsAddress = (id) => address(`${trackPath(id)}/measurements`).href;
+
+export async function fit(id, asked) {
+  const options = { method: "POST", body: JSON.stringify(asked) };
+  return (await request(address(`${trackPath(id)}/fit`), 120000, options)).json();
+}
 
 /** The newest `last` steps, from a time on if one is given. */
 export async function recent(id, last, { from, ...query } = {}) {

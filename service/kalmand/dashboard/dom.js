@@ -47,6 +47,13 @@ export function card(title, testid, extras, ...body) {
   return el("section.card", { "aria-label": title, testid }, header, ...body);
 }
 
+/** The first cell of each row heads it. */
+export function table(headings, rows) {
+  const head = el("tr", {}, ...headings.map((text) => el("th", { scope: "col" }, text)));
+  const row = ([name, ...cells]) => el("tr", {}, el("th", { scope: "row" }, name), ...cells.map((cell) => el("td", {}, cell)));
+  return el("div.scroll", {}, el("table", {}, el("thead", {}, head), el("tbody", {}, ...rows.map(row))));
+}
+
 /** `keys` are [classes, text] pairs. */
 export function legend(keys) {
   return el("ul.legend", { "aria-label": "Legend" }, ...keys.map(([classes, text]) => el(`li.${classes}`, {}, text)));

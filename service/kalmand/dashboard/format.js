@@ -63,3 +63,8 @@ export function timeTicks(low, high, most) {
   const [from, to] = step < 1 ? [14, 23] : step < 60 ? [11, 19] : step < 3600 ? [11, 16] : step < 86400 ? [5, 16] : [0, 10];
   return multiples(low, high, step).map((t) => [t, iso(t).slice(from, to).replace("T", " ")]);
 }
+
+/** A number, a list or a matrix. */
+export function numbers(value) {
+  return Array.isArray(value) ? value.map(numbers).join(Array.isArray(value[0]) ? "; " : ", ") : number(value);
+}

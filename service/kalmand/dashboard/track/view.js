@@ -6,6 +6,7 @@ import { count } from "../format.js";
 import { spaceOf } from "../space.js";
 import { configPanel } from "./config.js";
 import { Cursor } from "./cursor.js";
+import { diagnosticsPanel } from "./diagnostics.js";
 import { Feed } from "./feed.js";
 import { modesPanel } from "./modes.js";
 import { nisPanel } from "./nis.js";
@@ -16,17 +17,18 @@ import { statesPanel } from "./states.js";
 import { summaryPanel } from "./summary.js";
 
 /**
- * The panels of each column. A panel is a function of `{track, cursor, signal}` that returns
+ * The panels of each column. A panel is a function of `{track, cursor, signal, reload}` that returns
  * `{node, show(data)}`, or null where it does not apply. `show` gets the Feed's data, with at least one
- * step, whenever that changes or the cursor moves. `signal` aborts when the panel is removed.
+ * step, whenever that changes or the cursor moves. `signal` aborts when the panel is removed, and `reload`
+ * fetches the track afresh.
  */
 const CHECKS = [nisPanel, modesPanel, particlesPanel];
 const COLUMNS = [
   [planPanel, ...CHECKS],
-  [statesPanel, readingsPanel, configPanel],
+  [statesPanel, readingsPanel, diagnosticsPanel, configPanel],
 ];
 /** With no plan to show, every chart lies on one time axis. */
-const SCALAR_COLUMNS = [[statesPanel, readingsPanel, ...CHECKS, configPanel]];
+const SCALAR_COLUMNS = [[statesPanel, readingsPanel, ...CHECKS, diagnosticsPanel, configPanel]];
 
 async function download(id, kind) {
   const href = URL.createObjectURL(await api.csv(id, kind));
@@ -73,7 +75,7 @@ export function trackView(id, signal) {
   function build(track, key) {
     clear();
     const life = new AbortController();
-    const context = { track, cursor, signal: life.signal };
+    const context = { track, cursor, signal: life.signal, reload: () => feed.set({}) };
     const summary = summaryPanel(context);
     const layout = spaceOf(track).kind === "scalar" ? SCALAR_COLUMNS : COLUMNS;
     const columns = layout.map((column) => column.map((panel) => panel(context)).filter(Boolean));
