@@ -40,6 +40,15 @@ def survey(f: Likelihood) -> None:
         _walk(f, direction)
 
 
+def scan(f: Likelihood) -> None:
+    """Try each other number at a quarter to four times its value: a frequency has many local maxima."""
+    for i in np.flatnonzero(~f.space.logarithmic & (f.best != 0)):
+        x = f.best.copy()
+        for value in np.sinh(x[i]) * np.geomspace(1 / 4, 4, 32):
+            x[i] = np.arcsinh(value)
+            f(x)
+
+
 def widths(f: Likelihood) -> Array:
     """Roughly how far each coordinate can move alone before the log-likelihood falls by a half."""
     x, centre, found = f.best, f.highest, []
@@ -84,9 +93,11 @@ def quasi_newton(f: Likelihood, scale: Array) -> None:
 def maximise(f: Likelihood, climb: Climb) -> None:
     """Climb until a fresh start from the top, with fresh scales, gains nothing."""
     f(f.best)
-    for _ in range(ROUNDS):
+    for done in range(ROUNDS):
         before = f.highest
         survey(f)
+        if not done:
+            scan(f)
         if not math.isfinite(f.highest):
             return
         climb(f, widths(f))
