@@ -109,7 +109,7 @@ def _harmonic(season: Seasonal, name: str, size: int) -> Series:
     """An odd size leaves out the sine at half a turn a step, which no reading could see."""
     orders = range(1, (size + 1) // 2 + 1)
     angles = [2 * math.pi * order / season.period for order in orders]
-    F = block_diag(*([[math.cos(a), math.sin(a)], [-math.sin(a), math.cos(a)]] for a in angles))
+    F = block_diag(*(np.array([[math.cos(a), math.sin(a)], [-math.sin(a), math.cos(a)]]) for a in angles))
     states = [f"{name}_{wave}{order}" for order in orders for wave in ("cos", "sin")]
     return _wandering(states[:size], F[:size, :size], [season.variance] * size, ([1, 0] * size)[:size])
 
@@ -122,7 +122,7 @@ def _arma(arma: Arma, at: str, size: int) -> Series:
         cause = f"the process is not stationary, as its transition has an eigenvalue of size {radius:.6g}"
         raise Problem(f"{at}.ar: {cause}; keep all below 1, and model what wanders with level or trend")
     sd = math.sqrt(arma.variance)
-    start = sd * root_of(solve_discrete_lyapunov(F, noise @ noise.T))
+    start = sd * root_of(solve_discrete_lyapunov(F, noise @ noise.T).astype(float))
     states = ["arma", *(f"arma_{i + 1}" for i in range(1, size))]
     return Series(states, F, sd * noise, np.eye(size)[0], start, 0)
 
