@@ -87,10 +87,7 @@ def test_co2_with_harmonics(http, track_id, co2):
     assert ours["cov"][0][0] == pytest.approx(theirs.var_pred_mean[-1], rel=1e-6)
 
 
-GAPS = pytest.mark.xfail(strict=True, reason="rounding in a long diffuse start with gaps is taken for rank")
-
-
-@pytest.mark.parametrize("first", [1500, pytest.param(0, marks=GAPS)])
+@pytest.mark.parametrize("first", [1500, 0])
 def test_co2_with_a_dummy_for_each_week(http, track_id, co2, first):
     start, y = co2[0] + first * WEEK, co2[1][first : first + 300]
     reference = components(y, level="lltrend", seasonal=52).smooth([0.09, 0.02, 1e-7, 1e-3])

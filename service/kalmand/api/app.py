@@ -7,7 +7,18 @@ from fastapi import FastAPI
 from fastapi_offline import FastAPIOffline
 from pydantic.json_schema import models_json_schema
 
-from kalmand.api import analysis, dashboard, errors, fitting, forecast, ingest, operations, schemas, subscribe, tracks
+from kalmand.api import (
+    analysis,
+    dashboard,
+    errors,
+    fitting,
+    forecast,
+    ingest,
+    operations,
+    schemas,
+    subscribe,
+    tracks,
+)
 from kalmand.api.options import Options
 from kalmand.tracks.service import Service
 

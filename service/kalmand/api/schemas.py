@@ -118,6 +118,7 @@ class Track(Estimates):
     reading: Reading | None = Field(description="The one that was taken in last.")
     status: TrackStatus
     counts: dict[ResultStatus, int]
+    warnings: list[str] | None = Field(None, description="On creation, if something is amiss.")
     log_likelihood: float
     heard: float = Field(
         description="When the track was created or last took a measurement, in Unix seconds."

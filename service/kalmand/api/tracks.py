@@ -1,12 +1,15 @@
 """Tracks, their past, and profiles."""
 
+import asyncio
 from typing import Annotated, Literal
 from urllib.parse import urlencode
 
+import orjson
 from fastapi import APIRouter, Query, Request, Response
 from fastapi.responses import StreamingResponse
 from pydantic import Field
 
+from kalmand import analysis
 from kalmand.api import schemas
 from kalmand.api.requests import body_of, json, service_of, time_of
 from kalmand.export import WRITERS
@@ -39,7 +42,9 @@ Cursor = Annotated[str | None, Query(description="The `next` of the page before.
 async def create_track(request: Request, id: str, replace: bool = False) -> Response:
     """A track that exists with another config is a conflict, unless `replace` starts it afresh."""
     service = await service_of(request)
-    created, document = await service.put_track(id, await body_of(request, service), replace)
+    created, document, design = await service.put_track(id, await body_of(request, service), replace)
+    if warnings := await asyncio.to_thread(analysis.warnings, design):
+        document = b'%b,"warnings":%b}' % (document[:-1], orjson.dumps(warnings))
     return json(document, 201 if created else 200)
 
 

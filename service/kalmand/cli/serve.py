@@ -58,6 +58,7 @@ def serve(
 
 def compile_kernels() -> None:
     """Compile every filter now, so that no later start or request waits for it."""
+    import kalmand.analysis.matrices  # noqa: F401 (it has kernels of its own)
     from kalmand.estimation.native import cache
     from kalmand.tracks import warmup
 

@@ -8,7 +8,7 @@ is just as predicted.
 import math
 
 from kalmand.estimation import frames
-from kalmand.estimation.algebra import ROUNDING, bounded, copy, fill, multiply, transform
+from kalmand.estimation.algebra import ROUNDING, add, bounded, copy, dot, fill, multiply, transform
 from kalmand.estimation.filters.kalman import unplaced
 from kalmand.estimation.layout import (
     ACCEPTED,
@@ -39,16 +39,46 @@ def link_size(spec: Spec) -> int:
 
 
 @kernel
-def make_link(spec: Spec, earlier: Matrix, until: float, at: float, link: Matrix) -> None:
-    """Link the state at time `at` to that at `until`. It is the entry's own time, or noise is held."""
+def allow_for_learning(spec: Spec, later: Matrix, predicted: Matrix, wide: Matrix) -> None:
+    """Add noise, in the last columns of a prediction's root, as far as the next estimate departs from it.
+
+    Under one model an update moves the mean no further than its NIS says, and never widens the spread.
+    When the learned noise changes it may do both, and a backward pass would magnify the difference.
+    """
+    n, gaussian, nis = spec.n, estimate_of(spec, later), as_entry(later).nis
+    spoilt, L, white, move = zeros(n, 2 * n), zeros(n, n), zeros(n, n + 1), zeros(1, n)
+    copy(block(wide, 0, 0, n, 2 * n), spoilt)
+    compress(spoilt, 0, L)
+    copy(root_of(gaussian, n), white)
+    frames.difference(spec, mean_of(gaussian, n), predicted, white, move)
+    distance = widest = 0.0
+    for i in range(n):
+        white[i, n], line = move[i], row(white, i)
+        for k in range(i):
+            add(-L[i, k], row(white, k), line)
+        for j in range(n + 1):
+            line[j] = line[j] / L[i, i] if L[i, i] != 0.0 else 0.0
+        distance, widest = distance + line[n] ** 2, max(widest, dot(part(line, 0, n), part(line, 0, n)))
+    # The margins leave the small shifts among a bank's weights alone.
+    excess = max(distance - (0.0 if math.isnan(nis) else nis) - 0.5, 0.0) + max(widest - 1.5, 0.0)
+    if gaussian[0] == 0:
+        add(math.sqrt(min(excess, 1e100)), L, block(wide, 0, 2 * n, n, n))
+
+
+@kernel
+def make_link(spec: Spec, earlier: Matrix, later: Matrix, at: float, link: Matrix) -> None:
+    """Link the state at time `at` to the later entry's. It is the earlier one's time, or noise is held."""
     n, gaussian, u, t = spec.n, estimate_of(spec, earlier), input_of(spec, earlier), as_entry(earlier).t
-    joint, F, pivots, root = zeros(2 * n, 2 * n), zeros(n, n), zeros(1, n), root_of(gaussian, n)
+    until, learns = as_entry(later).t, spec.method.bank_count > 0 and gaussian[0] == 0
+    joint, F, pivots, root = zeros(2 * n, (2 + learns) * n), zeros(n, n), zeros(1, n), root_of(gaussian, n)
     fill(0.0, link)
     rest = part(link, n + n * n, spec.gaussian_size)
     spec.transition(
         spec, gaussian, u, t / 1e6, (until - t) / 1e6, part(link, 0, n), F, block(joint, 0, n, n, n)
     )
     multiply(F, root, block(joint, 0, 0, n, n))
+    if learns:
+        allow_for_learning(spec, later, part(link, 0, n), block(joint, 0, 0, n, 3 * n))
     if at == t:
         copy(mean_of(gaussian, n), mean_of(rest, n))
         copy(root, block(joint, n, 0, n, n))
@@ -101,7 +131,7 @@ def retreat(spec: Spec, earlier: Matrix, later: Matrix, hindsight: Matrix, link:
                 estimate_of(spec, source)[1 + i] = hindsight[1 + i]
         earlier, known = source, False
     if not known:
-        make_link(spec, earlier, until, t, link)
+        make_link(spec, earlier, later, t, link)
     follow_link(spec, link, hindsight)
     if not bounded(hindsight):
         hindsight[0] = NOTHING
@@ -162,7 +192,7 @@ def link_between(spec: Spec, earlier: Matrix, later: Matrix, t: float, probe: Ma
     """Link a time between two entries to the later one. False if that fails."""
     sound = probe_at(spec, earlier, t, probe)
     # Held noise cannot be split in two: the one draw acts on both sides of t.
-    make_link(spec, earlier if spec.model.held else probe, as_entry(later).t, t, link)
+    make_link(spec, earlier if spec.model.held else probe, later, t, link)
     return sound
 
 

@@ -196,6 +196,8 @@ class History:
         elif not spec.model.curved and not spec.method.nominal:
             entry[0, Entry.OFFSETS["t"]], estimate[0] = t, spec.n
             estimate[1 + spec.n : spec.gaussian_size] = np.eye(spec.n).ravel()
+            if self.design.config.initial is None and not spec.geographic:
+                estimate[: spec.gaussian_size] = spec.fields["prior"]
             if spec.method.respawns:
                 estimate[-1] = 0
         else:

@@ -71,7 +71,8 @@ class Recorded(NamedTuple):
             at = _estimate_at(spec)
             state[State.OFFSETS["t"]] = self.before[0]
             state[STATE_HEAD:][: spec.inputs] = self.before[at - spec.inputs : at]
-            state[-spec.belief_size :][: spec.gaussian_size] = self.before[at : at + spec.gaussian_size]
+            size = spec.gaussian_size + (spec.figures if spec.method.nominal else 0)
+            state[-spec.belief_size :][:size] = self.before[at : at + size]
         fresh = Buffer(spec, state)
         fresh["anchor"] = self.anchor
         return fresh

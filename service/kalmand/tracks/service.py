@@ -109,8 +109,8 @@ class Service:
     def check_profile(self, name: str) -> None:
         self._registry.profile(name)
 
-    async def put_track(self, track_id: str, body: bytes, replace: bool) -> tuple[bool, bytes]:
-        """Returns whether the track is new."""
+    async def put_track(self, track_id: str, body: bytes, replace: bool) -> tuple[bool, bytes, Design]:
+        """Returns whether the track is new, its document and its design."""
         values.check_name(track_id, "id")
         design = await asyncio.to_thread(lambda: design_of(_config(body), self.limits))
 
@@ -128,7 +128,7 @@ class Service:
             return True, commit.create(track_id, design)
 
         created, track = await self._engine.change(put)
-        return created, documents([track])[0]
+        return created, documents([track])[0], design
 
     def get_track(self, track_id: str) -> bytes:
         return documents([self._registry.track(track_id)])[0]

@@ -20,7 +20,16 @@ from kalmand.estimation.layout import (
     z_of,
 )
 from kalmand.estimation.native import Matrix, block, kernel, part, row, zeros
-from kalmand.estimation.roots import compress, eliminate, factor, remainder, square, tolerances
+from kalmand.estimation.roots import (
+    SINGULAR,
+    compress,
+    eliminate,
+    factor,
+    length,
+    remainder,
+    square,
+    tolerances,
+)
 
 IMPOSSIBLE = 1e200
 """The NIS of a reading that contradicts what is known exactly."""
@@ -170,6 +179,17 @@ def locate(spec: Spec, gaussian: Matrix, entry: Matrix, point: Matrix) -> bool:
 
 
 @kernel
+def drop_rounding(H: Matrix, root: Matrix, diffuse: int, image: Matrix) -> None:
+    """Rounding gathers over a long diffuse start, and must not be taken for news of a diffuse direction."""
+    for i in range(H.rows):
+        terms = 0.0
+        for j in range(H.cols):
+            terms += abs(H[i, j]) * length(root, j, 0, diffuse)
+        if length(image, i, 0, diffuse) <= SINGULAR * terms:
+            fill(0.0, block(image, i, 0, 1, diffuse))
+
+
+@kernel
 def fuse(spec: Spec, gaussian: Matrix, entry: Matrix, innovation: Matrix, slack: float) -> int:
     """Each iteration linearises at the last one's result, but starts from the same prediction."""
     n, m, curved = spec.n, as_innovation(innovation).size, sensors.sensor_of(spec, entry).curved
@@ -190,5 +210,7 @@ def fuse(spec: Spec, gaussian: Matrix, entry: Matrix, innovation: Matrix, slack:
             frames.difference(spec, point, x, block(H, 0, 0, n, 0), offset)
             transform(H, offset, residual_of(working))
         multiply(H, root_of(gaussian, n), image)
+        if gaussian[0] > 0:
+            drop_rounding(H, root_of(gaussian, n), int(gaussian[0]), image)
         condition(spec, gaussian, entry, image, N, working, posterior)
     return settle(spec, innovation, slack, posterior, gaussian)

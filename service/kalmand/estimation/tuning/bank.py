@@ -11,7 +11,7 @@ two scales, and a cell for each axis. Positions there are relative to the latest
 
 import math
 
-from kalmand.estimation.algebra import fill
+from kalmand.estimation.algebra import copy, fill
 from kalmand.estimation.layout import Bank
 from kalmand.estimation.native import Matrix, Struct, kernel, overlay, part, row, view, zeros
 from kalmand.estimation.tuning import members
@@ -19,6 +19,8 @@ from kalmand.estimation.tuning.members import COUNT, FADING, PXX, VAGUE, X
 
 FAST_RATE, SLOW_RATE, GAP_RATE, AXIS_RATE = 0.2, 0.007, 0.05, 0.02
 """The weight of the newest value in each running mean."""
+HASTE = 0.04
+"""What a volatile world adds to the slow rate, so that the slow scale catches up with a change."""
 SWITCH = 0.005
 """The chance at each step of a change of world, and in a volatile world of member."""
 CALM_SWITCH = 0.015
@@ -26,8 +28,10 @@ CALM_SWITCH = 0.015
 VOLATILE_DOF, CALM_DOF = 3.0, 50.0
 WIDENING = 3.0
 """The variance of Student's t with 3 degrees of freedom, for a scale of 1."""
+LOST = 10.0
+"""A member with this many times the mixture's squared residual has lost the target."""
 RESOLUTION = 1e-6
-"""No residual counts as less than this share of the squared step, or an exact line would admit no error."""
+"""No residual counts as less than this share of the least squared step, or a line would admit no error."""
 
 WEIGHT, FAST, SLOW, CELLS = range(4)
 
@@ -42,6 +46,9 @@ class Head(Struct):
     refused: int
     """Outliers lately: each adds one, and each reading that passes takes one off."""
     volatility: float
+    usual: float
+    """The long-run mean of the squared residual, which the gate remembers through a lull."""
+    recent: float
     stride: float
     """The running mean of the squared distance between readings."""
     stated: float
@@ -51,6 +58,7 @@ class Head(Struct):
 class Axis(Struct):
     latest: float
     seen: int
+    recent: float
     unit: float
     """The running mean of the squared residual, which sets this axis' scale against the others'."""
     share: float
@@ -118,7 +126,7 @@ def advance(bank: Bank, memory: Matrix, t: float, steps: Matrix) -> bool:
                     cells[i, members.mean_at(k) + 1 + k] = VAGUE / head.gap ** (2 * k)
         if dt > 0.0:
             rate = FADING[j] / head.gap if bank.fades else 0.0
-            members.predict(cells, order, members.density(j, order, head.gap), rate, dt)
+            members.predict(cells, order, members.density(j, order, bank.fades, head.gap), rate, dt)
         for i in range(bank.axes):
             cells[i, X] -= 0.0 if math.isnan(steps[i]) else steps[i]
     return dt > 0.0
@@ -140,11 +148,12 @@ def least_errors(bank: Bank, memory: Matrix, steps: Matrix, out: Matrix) -> int:
             axis.quantum = min(axis.quantum or square, square)
             stride += square
         if axis.seen >= bank.order and square >= 0.0:
-            out[i] = RESOLUTION * square if square > 0.0 else axis.quantum / 24
+            out[i] = axis.quantum * (RESOLUTION if square > 0.0 else 1 / 24)
     if bank.level and not math.isnan(steps[0] + steps[1]):
         out[0] = out[1] = min(out[0] or out[1], out[1] or out[0])
     for i in range(bank.axes):
         live += out[i] > 0.0
+    stride = min(stride, 25.0 * head.stride or math.inf)
     head.stride += (stride - head.stride) * max(1.0 / max(head.gaps, 1), FAST_RATE)
     return live
 
@@ -158,9 +167,9 @@ def balance(bank: Bank, memory: Matrix, least: Matrix) -> None:
         if least[i] > 0.0:
             for j in range(COUNT):
                 square += table[j, WEIGHT] * max(cells_of(bank, table, j)[i, X] ** 2, least[i])
-            axis.unit += (square - axis.unit) * (
-                max(1.0 / (as_head(memory).evidence + 1), AXIS_RATE) if axis.unit else 1.0
-            )
+            first = 1.0 / (as_head(memory).evidence + 1) if axis.unit else 1.0
+            axis.recent += (square - axis.recent) * max(first, FAST_RATE)
+            axis.unit = min(axis.unit + (square - axis.unit) * max(first, AXIS_RATE), 30.0 * axis.recent)
     if bank.level:
         axis_of(memory, 0).unit = axis_of(memory, 1).unit = (
             axis_of(memory, 0).unit + axis_of(memory, 1).unit
@@ -201,6 +210,23 @@ def reweigh(bank: Bank, memory: Matrix, errors: Matrix, spreads: Matrix, live: i
 
 
 @kernel
+def remember(bank: Bank, memory: Matrix, least: Matrix, stated: Matrix) -> None:
+    """Update the running means of the mixture's squared residual, unless the reading says that it is wild."""
+    head, table = as_head(memory), table_of(bank, memory)
+    square = 0.0
+    for i in range(bank.axes):
+        for j in range(COUNT if least[i] > 0.0 and not stated[i] > 1e4 * head.recent > 0.0 else 0):
+            square += (
+                table[j, WEIGHT]
+                * max(cells_of(bank, table, j)[i, X] ** 2, least[i])
+                / axis_of(memory, i).share
+            )
+    head.recent += (square - head.recent) * max(FAST_RATE, 1.0 / (head.evidence + 1))
+    head.usual += (square - head.usual) * max(SLOW_RATE, 1.0 / (head.evidence + 1))
+    head.usual = min(head.usual, 1e4 * head.recent)
+
+
+@kernel
 def learn(bank: Bank, memory: Matrix, least: Matrix, live: int, stated: Matrix) -> None:
     """Update the weights and scales from the members' residuals."""
     head, table, shares = as_head(memory), table_of(bank, memory), zeros(1, bank.axes)
@@ -209,6 +235,7 @@ def learn(bank: Bank, memory: Matrix, least: Matrix, live: int, stated: Matrix) 
         shares[i] = axis_of(memory, i).share
     if bank.axes > 1 + bank.level:
         balance(bank, memory, least)
+    remember(bank, memory, least, stated)
     for j in range(COUNT):
         cells, spread = cells_of(bank, table, j), 1.0
         for i in range(bank.axes):
@@ -227,15 +254,30 @@ def learn(bank: Bank, memory: Matrix, least: Matrix, live: int, stated: Matrix) 
     for j in range(COUNT):
         before = table[j, SLOW]
         table[j, FAST] += (errors[j] - table[j, FAST]) * max(FAST_RATE, 1.0 / head.evidence)
-        slow = before + (errors[j] - before) * max(SLOW_RATE, 1.0 / head.evidence)
-        # One wild reading must not set the slow scale for thousands of steps.
-        table[j, SLOW] = min(slow, 1e4 * table[j, FAST])
+        slow = before + (errors[j] - before) * max(SLOW_RATE + HASTE * head.volatility, 1.0 / head.evidence)
+        # One wild reading, or one manoeuvre, must not set the slow scale for thousands of steps.
+        table[j, SLOW] = min(slow, 30.0 * table[j, FAST])
         if known:
             # A stated variance anchors the scale, which then acts on the process noise alone.
             table[j, SLOW] = max(table[j, SLOW], min(head.stated, before))
             for i in range(bank.axes):
                 ratio = before * shares[i] / (table[j, SLOW] * axis_of(memory, i).share)
                 members.rescale(row(cells_of(bank, table, j), i), bank.order, ratio or 1.0)
+
+
+@kernel
+def revive(bank: Bank, memory: Matrix) -> None:
+    """Put members that have lost the target where the best one is. A smooth one would take ages by itself."""
+    table, recent, best = table_of(bank, memory), as_head(memory).recent / bank.axes, 0
+    for j in range(COUNT):
+        best = j if table[j, WEIGHT] > table[best, WEIGHT] else best
+    for j in range(COUNT):
+        if table[j, FAST] > LOST * recent > 0.0 and table[j, WEIGHT] < 1e-3:
+            cells = cells_of(bank, table, j)
+            copy(cells_of(bank, table, best), cells)
+            for i in range(bank.axes):
+                members.rescale(row(cells, i), bank.order, min(table[best, SLOW] / recent, 1.0))
+            table[j, FAST] = table[j, SLOW] = recent
 
 
 @kernel
@@ -258,6 +300,8 @@ def take(bank: Bank, memory: Matrix, t: float, steps: Matrix, stated: Matrix) ->
             for j in range(COUNT):
                 r = relative_noise(stated[i], table[j, SLOW] * axis.share)
                 members.correct(row(cells_of(bank, table, j), i), bank.order, r)
+    if live > 0 and math.isnan(stated[0]):
+        revive(bank, memory)
 
 
 @kernel

@@ -19,6 +19,7 @@ from kalmand.estimation.layout import (
     Bank,
     Spec,
     as_entry,
+    as_innovation,
     figures_of,
     mean_of,
     noise_of,
@@ -33,6 +34,8 @@ from kalmand.estimation.tuning import members
 from kalmand.estimation.tuning.bank import SLOW, WEIGHT, as_head, axis_of, cells_of, table_of
 from kalmand.estimation.tuning.members import COUNT, FADING
 
+LEAST_LENIENCY = 4.0
+"""Twice as many standard deviations: the first miss of a real manoeuvre should pass."""
 WARM_UP = 5
 """Readings' worth of evidence before the gate applies."""
 
@@ -144,7 +147,7 @@ def publish(spec: Spec, bank: Bank, memory: Matrix, scales: Matrix, stated: bool
     for j in range(COUNT):
         if scales[j] > 0.0:
             log_scale += table[j, WEIGHT] * math.log(scales[j])
-            log_density += table[j, WEIGHT] * math.log(members.density(j, bank.order, head.gap))
+            log_density += table[j, WEIGHT] * math.log(members.density(j, bank.order, bank.fades, head.gap))
             fading += table[j, WEIGHT] * FADING[j]
             best = j if table[j, WEIGHT] > table[best, WEIGHT] else best
     scale, q = math.exp(log_scale), math.exp(log_scale + log_density)
@@ -195,18 +198,15 @@ def adopt(spec: Spec, bank: Bank, memory: Matrix, scales: Matrix, gaussian: Matr
 
 
 @kernel
-def leniency(bank: Bank, memory: Matrix) -> float:
+def leniency(memory: Matrix) -> float:
     """How much wider the gate is while the noise is uncertain, or is low only for the moment."""
-    head, table, scales = as_head(memory), table_of(bank, memory), zeros(1, COUNT)
+    head = as_head(memory)
     if head.evidence < WARM_UP:
         return math.inf
-    banks.scales(bank, memory, scales)
-    lull = 0.0
-    for j in range(COUNT):
-        lull += table[j, WEIGHT] * math.log(table[j, SLOW] / scales[j]) if scales[j] > 0.0 else 0.0
+    lull = max(head.usual / (head.recent * banks.WIDENING), 1.0)
     # Outliers that go on, and do not agree on a new place, mean that the noise itself has grown.
     doubt = 10.0 ** min(max(head.refused - SUPPORT + 1, 0), 200)
-    return (1.0 + 30.0 / head.evidence) * (1.0 + 7.5 * head.volatility) * math.exp(max(lull, 0.0)) * doubt
+    return max((1.0 + 30.0 / head.evidence) * (1.0 + 7.5 * head.volatility), LEAST_LENIENCY) * lull * doubt
 
 
 @kernel
@@ -223,7 +223,7 @@ def judge(spec: Spec, belief: Matrix, entry: Matrix, innovation: Matrix, slack: 
     memory, residual = memory_of(judging, belief), residual_of(innovation)
     # A turn or a stop is a miss of the order of a step, however exact the readings were until then.
     near = judging.sensor == as_entry(entry).sensor and dot(residual, residual) < as_head(memory).stride / 4
-    status = spec.fuse(spec, out, entry, innovation, math.inf if near else slack * leniency(judging, memory))
+    status = spec.fuse(spec, out, entry, innovation, math.inf if near else slack * leniency(memory))
     as_head(memory).refused += status == OUTLIER and judging.sensor == as_entry(entry).sensor
     return status
 
@@ -260,6 +260,9 @@ def update(spec: Spec, belief: Matrix, entry: Matrix, innovation: Matrix, slack:
         if bank.sensor != as_entry(entry).sensor or as_entry(entry).flags & OWN_H:
             continue
         memory = memory_of(bank, belief)
+        if as_head(memory).evidence == 0:
+            # Like a reading that fixes a diffuse state, one that first shows the scale has no likelihood.
+            as_innovation(innovation).nis = as_innovation(innovation).log_likelihood = 0.0
         independent, head = show(spec, bank, memory, entry, stated), as_head(memory)
         known, ready = not math.isnan(stated[0]), judged[0] == 0 and head.evidence > method.patience
         if head.evidence == 0:

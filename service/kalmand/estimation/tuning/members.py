@@ -12,6 +12,8 @@ from kalmand.estimation.native import Matrix, kernel
 # wander, and targets that stop and start.
 BANDWIDTHS = (0.015, 0.05, 0.12, 0.25, 0.5, 1.0, 2.0, 4.5, 0.5, 1.7, 1.6, 8.0)
 FADING = (0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 9.0, 5.0, 0.7, 2.0)
+# Where nothing may fade, those four fill gaps in the range instead: for orders 1, 2 and 3 in turn.
+SPARE = (0.001, 0.004, 0.028, 15.0, 0.005, 0.028, 0.08, 12.0, 0.35, 0.7, 1.4, 3.0)
 COUNT = len(BANDWIDTHS)
 
 VAGUE = 1e8
@@ -25,9 +27,9 @@ def cell_size(order: int) -> int:
 
 
 @kernel
-def density(j: int, order: int, gap: float) -> float:
+def density(j: int, order: int, fades: bool, gap: float) -> float:
     """Member j's q, for a reading's variance of 1."""
-    rate = BANDWIDTHS[j] / gap
+    rate = (BANDWIDTHS[j] if fades or FADING[j] == 0.0 else SPARE[4 * order + j - COUNT]) / gap
     return gap * rate * rate * (1.0 if order == 1 else rate * rate if order == 2 else (rate * rate) ** 2)
 
 

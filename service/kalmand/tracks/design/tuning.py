@@ -12,6 +12,8 @@ from kalmand.tracks.design.models import Motion
 from kalmand.tracks.design.sensors import DERIVATIVES
 from kalmand.tracks.problems import Problem
 
+FIRST_Q = 1e-60
+"""As good as none in any units, but enough that exact readings cannot contradict the first guess."""
 PRIOR_PATIENCE = 10
 """Readings for which `initial` outweighs the banks, which do not know of it."""
 
@@ -47,7 +49,7 @@ def attach(config: Config, motion: Motion, readers: list[Sensor], plan: Plan) ->
         )
 
     figures, members = (
-        [0.0] * (dims + 1),
+        [FIRST_Q] * dims + [0.0],
         [b'"q":%b,"fading":%b' % (templates.vector(dims), templates.NUMBER)],
     )
     figures, members = (figures, members) if learns_q else ([], [])
