@@ -24,6 +24,7 @@ from kalmand.estimation.layout import (
     z_of,
 )
 from kalmand.estimation.native import Matrix, block, kernel, part, row, view, zeros
+from kalmand.estimation.native.compiler import Sized
 from kalmand.estimation.roots import compress, regress, tolerances
 
 # In place of hindsight's count of diffuse columns:
@@ -135,6 +136,10 @@ def retreat(spec: Spec, earlier: Matrix, later: Matrix, hindsight: Matrix, link:
     follow_link(spec, link, hindsight)
     if not bounded(hindsight):
         hindsight[0] = NOTHING
+
+
+PLANAR_RETREAT = Sized(retreat, (("n", 4), ("gaussian_size", 21)))
+"""A full Result spends most of its arithmetic here, and most tracks have four states."""
 
 
 @kernel

@@ -6,7 +6,7 @@ import numpy as np
 
 from kalmand.estimation.algebra import fill
 from kalmand.estimation.layout import Program
-from kalmand.estimation.native import Matrix, kernel, row, zeros
+from kalmand.estimation.native import Matrix, kernel, row, vectorised, zeros
 
 # An instruction is: operation, two operands, and whether its result varies with the state.
 CONSTANT, GIVEN, STATE, ADD, SUBTRACT, MULTIPLY, DIVIDE = range(7)
@@ -86,6 +86,7 @@ def operate(operation: int, a: Matrix, b: Matrix, count: int, out: Matrix) -> No
             out[p] = circular(operation, a[p]) if operation < SINH else unary(operation, a[p])
 
 
+@vectorised
 @kernel
 def run(
     program: Program, centre: Matrix, points: Matrix, given: Matrix, values: Matrix, jacobian: Matrix

@@ -23,7 +23,7 @@ from kalmand.estimation.layout import (
     residual_of,
     spread_of,
 )
-from kalmand.estimation.native import Matrix, block, borrow, kernel, part, release, row, zeros
+from kalmand.estimation.native import Matrix, block, borrow, kernel, part, release, row, vectorised, zeros
 from kalmand.estimation.roots import square
 
 STARVED = 0.05
@@ -130,6 +130,7 @@ def give_up(spec: Spec, gaussian: Matrix, belief: Matrix) -> None:
     figures_of(spec, belief)[DRAWN], figures_of(spec, belief)[ESS] = 0.0, spec.method.particles
 
 
+@vectorised
 @kernel
 def predict(spec: Spec, belief: Matrix, u: Matrix, t: float, dt: float) -> int:
     work, before = borrow(1 + spec.n, spec.method.particles), zeros(1, spec.gaussian_size)
@@ -285,6 +286,7 @@ def correct(spec: Spec, belief: Matrix, entry: Matrix, innovation: Matrix, slack
     return ACCEPTED
 
 
+@vectorised
 @kernel
 def update(spec: Spec, belief: Matrix, entry: Matrix, innovation: Matrix, slack: float) -> int:
     if belief[0] > 0:

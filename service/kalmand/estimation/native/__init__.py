@@ -4,7 +4,7 @@ Kernels hold no reference counts. They work on `Matrix` views and
 `Struct` references, which cost far less to compile and to pass around than NumPy arrays.
 """
 
-from kalmand.estimation.native.compiler import entry_point, kernel
+from kalmand.estimation.native.compiler import entry_point, kernel, vectorised
 from kalmand.estimation.native.matrix import (
     Array,
     Matrix,
@@ -34,6 +34,7 @@ __all__ = [
     "reference",
     "release",
     "row",
+    "vectorised",
     "view",
     "zeros",
 ]

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import Annotated, Any, ParamSpec, TypeVar, cast, get_args, get_origin, get_type_hints
+from typing import Annotated, Any, NamedTuple, ParamSpec, TypeVar, cast, get_args, get_origin, get_type_hints
 
 import numba
 import numpy as np
@@ -13,7 +13,7 @@ from numba.extending import register_jitable
 
 from kalmand.estimation.native.cache import KernelCache
 from kalmand.estimation.native.matrix import MATRIX, Array, Matrix
-from kalmand.estimation.native.pipeline import LINKED, WHOLE
+from kalmand.estimation.native.pipeline import LINKED, UNROLLED, VECTORISED, WHOLE
 
 P = ParamSpec("P")
 R = TypeVar("R")
@@ -57,20 +57,39 @@ def kernel(function: Callable[P, R]) -> Callable[P, R]:
     return register_jitable(pipeline_class=LINKED, **_OPTIONS)(function)
 
 
+_LONG_LOOPS: set[Callable[..., Any]] = set()
+
+
+def vectorised(function: Callable[P, R]) -> Callable[P, R]:
+    """Mark a kernel that a struct points to as looping over many points."""
+    _LONG_LOOPS.add(function)
+    return function
+
+
+class Sized(NamedTuple):
+    """A kernel to be compiled for given values of its first argument's fields. The results are the same."""
+
+    function: Callable[..., Any]
+    constants: tuple[tuple[str, int], ...]
+
+
 @functools.cache
-def _callback(function: Callable[..., Any]) -> Any:
-    signature = _signature(function)
-    callback: Any = CFunc(
-        function, (signature.args, signature.return_type), {}, _OPTIONS | {"no_cfunc_wrapper": False}, WHOLE
-    )
+def _callback(kernel: Callable[..., Any] | Sized) -> Any:
+    function = kernel.function if isinstance(kernel, Sized) else kernel
+    signature, pipeline = _signature(function), VECTORISED if function in _LONG_LOOPS else WHOLE
+    arguments = signature.args
+    if isinstance(kernel, Sized):
+        arguments, pipeline = (arguments[0].fixing(kernel.constants), *arguments[1:]), UNROLLED
+    options = _OPTIONS | {"no_cfunc_wrapper": False}
+    callback: Any = CFunc(function, (arguments, signature.return_type), {}, options, pipeline)
     callback._cache = KernelCache(function)  # type: ignore[no-untyped-call]
     callback.compile()
     return callback
 
 
-def address_of(function: Callable[..., Any]) -> int:
+def address_of(kernel: Callable[..., Any] | Sized) -> int:
     """Compile a kernel by itself, so that a struct can point to it."""
-    return int(_callback(function).address)
+    return int(_callback(kernel).address)
 
 
 @functools.cache

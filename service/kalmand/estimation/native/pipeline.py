@@ -38,12 +38,31 @@ class _WithoutEnvironment:
 
 
 class _Whole(codegen.JITCodeLibrary):
+    """Loops over a handful of states are slower to run, and far slower to compile, when unrolled."""
+
+    unroll = vectorise = False
+
     def _optimize_final_module(self) -> None:
-        # Loops over a handful of states are slower to run, and far slower to compile, when unrolled.
         options = llvm.create_pipeline_tuning_options(speed_level=2)
-        options.loop_vectorization = options.loop_interleaving = options.loop_unrolling = False
+        options.loop_vectorization = options.loop_interleaving = self.vectorise
+        options.loop_unrolling = self.unroll
+        for function in self._final_module.functions if self.unroll else ():
+            if not function.is_declaration and function.linkage != llvm.Linkage.external:
+                function.add_function_attribute("alwaysinline")
         builder = llvm.create_pass_builder(self._codegen._tm, options)
         builder.getModulePassManager().run(self._final_module, builder)
+
+
+class _Unrolled(_Whole):
+    """For a kernel whose sizes are constants."""
+
+    unroll = True
+
+
+class _Vectorised(_Whole):
+    """For a kernel whose loops are long."""
+
+    vectorise = True
 
 
 def _pipeline(library: type[codegen.JITCodeLibrary]) -> type[compiler.Compiler]:
@@ -56,4 +75,4 @@ def _pipeline(library: type[codegen.JITCodeLibrary]) -> type[compiler.Compiler]:
     return Pipeline
 
 
-LINKED, WHOLE = _pipeline(_Linked), _pipeline(_Whole)
+LINKED, WHOLE, UNROLLED, VECTORISED = map(_pipeline, (_Linked, _Whole, _Unrolled, _Vectorised))

@@ -14,8 +14,9 @@ from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 from numba.core.imputils import lower_getattr_generic, lower_setattr_generic
+from numba.core.typeconv import Conversion
 from numba.core.typing.templates import AttributeTemplate, infer_getattr
-from numba.extending import intrinsic, lower_builtin, models, register_model
+from numba.extending import intrinsic, lower_builtin, lower_cast, models, register_model
 
 from kalmand.estimation.native import compiler
 from kalmand.estimation.native.matrix import DOUBLE, INTEGER, MATRIX, Array, Matrix, assemble
@@ -62,7 +63,7 @@ class Struct:
         if isinstance(value, np.ndarray):
             self._referenced.append(np.atleast_2d(np.ascontiguousarray(value, dtype=float)))
             return self._referenced[-1].ctypes.data, *self._referenced[-1].shape
-        return compiler.address_of(value) if callable(value) else float(value)
+        return compiler.address_of(value) if callable(value) or isinstance(value, compiler.Sized) else float(value)
 
     @classmethod
     def native_type(cls) -> Any:
@@ -70,9 +71,19 @@ class Struct:
 
 
 class _Reference(types.Type):
-    def __init__(self, struct: type[Struct]) -> None:
+    def __init__(self, struct: type[Struct], constants: tuple[tuple[str, int], ...] = ()) -> None:
         self.struct: Any = struct
-        super().__init__(name=struct.__name__)
+        self.constants = dict(constants)
+        super().__init__(name=struct.__name__ + "".join(f"_{name}{value}" for name, value in constants))
+
+    def fixing(self, constants: tuple[tuple[str, int], ...]) -> "_Reference":
+        return _Reference(self.struct, constants)
+
+    def can_convert_to(self, typingctx: Any, other: Any) -> Any:
+        return Conversion.safe if other == _Reference(self.struct) else None
+
+
+lower_cast(_Reference, _Reference)(lambda _context, _builder, _source, _target, value: value)
 
 
 class _Function(types.Callable):
@@ -125,6 +136,8 @@ def _get(context: Any, builder: Any, kind: _Reference, value: Any, name: str) ->
     def word(index: int = 0) -> Any:
         return builder.load(cgutils.gep_inbounds(builder, value, kind.struct.OFFSETS[name] + index))
 
+    if name in kind.constants:
+        return INTEGER(kind.constants[name])
     field = _field_type(kind.struct, name)
     if isinstance(field, types.Number | types.Boolean):
         return context.cast(builder, word(), types.float64, field)

@@ -9,7 +9,7 @@ import numpy as np
 import orjson
 from scipy.special import chdtri
 
-from kalmand.estimation import buffer
+from kalmand.estimation import buffer, smoothing
 from kalmand.estimation.layout import Sensor, Spec
 from kalmand.estimation.native import Array
 from kalmand.tracks import values
@@ -138,9 +138,12 @@ def _spec(
     thresholds = np.full(widest + 1, math.inf)
     if config.gate is not None:
         thresholds[:] = chdtri(np.arange(widest + 1).clip(1), 1 - config.gate)
+    functions: dict[str, Any] = dict(plan.functions)
+    if n == 4 and functions["retreat"] is smoothing.retreat:
+        functions["retreat"] = smoothing.PLANAR_RETREAT
     return Spec(
         **buffer.sizes(n, widest, origins, len(motion.u), len(plan.figures), plan.private, plan.thrifty),
-        **plan.functions,
+        **functions,
         shown=plan.shown,
         method=plan.method,
         model=motion.struct,
