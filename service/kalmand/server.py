@@ -2,9 +2,11 @@
 
 import asyncio
 import contextlib
+import gc
 import logging
 import signal
 import socket
+import sys
 import threading
 from collections.abc import AsyncIterator, Callable, Coroutine, Iterator
 from dataclasses import dataclass
@@ -45,6 +47,14 @@ class _Uvicorn(uvicorn.Server):
     def capture_signals(self) -> Iterator[None]:
         """Signals are left to `running`, which has a store to close after the sockets."""
         yield
+
+
+def _tune_interpreter() -> None:
+    # Tracks are many and long-lived, and measurements make no cycles, so full collections are only pauses.
+    gc.freeze()
+    gc.set_threshold(20_000, 20, 100)
+    # A thread that is busy in Python otherwise keeps each commit waiting for 5 ms, several times over.
+    sys.setswitchinterval(0.0005)
 
 
 def _listen(settings: Settings) -> socket.socket:
@@ -115,6 +125,7 @@ async def running(settings: Settings) -> AsyncIterator[Running]:
         await stack.enter_async_context(service.running())
         stack.push_async_callback(close_sockets)
         ready = True
+        _tune_interpreter()
         host = f"[{settings.host}]" if ":" in settings.host else settings.host
         yield Running(f"http://{host}:{listener.getsockname()[1]}", stop)
 

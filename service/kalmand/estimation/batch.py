@@ -11,7 +11,6 @@ from typing import Annotated, NamedTuple
 from kalmand.estimation import smoothing, window
 from kalmand.estimation.algebra import bounded, copy
 from kalmand.estimation.layout import (
-    OWN_H,
     REFUSED,
     REJECTED,
     Spec,
@@ -28,6 +27,7 @@ from kalmand.estimation.layout import (
     spec_at,
     spread_of,
     track_at,
+    width_for,
 )
 from kalmand.estimation.native import Array, Matrix, entry_point, kernel, matrix_of, part, row, view, zeros
 from kalmand.estimation.native.compiler import Integers, Table
@@ -156,7 +156,7 @@ def ingest(
 ) -> int:
     """Give each track its reading, `values[starts[i]:starts[i + 1]]`, until one lacks room.
 
-    `outcomes` gets three numbers an item: its report's shape, its report's end, and the end of the
+    `outcomes` gets four numbers an item: its report's shape and end, and the end and width of the
     entries that it pushed out into `archive`.
     """
     while progress[ITEM] < len(addresses):
@@ -165,7 +165,7 @@ def ingest(
         width = track.entries.cols
         if progress[REPORTED] + report_size(track) > len(reports):
             return NEEDS_REPORTS
-        if reading.cols > 0 and int(reading[2]) & OWN_H and width == track.spec.entry_size:
+        if reading.cols > 0 and width < width_for(track.spec, int(reading[2])):
             return NEEDS_COLUMNS
         if reading.cols > 0 and track.count == track.entries.rows:
             count = window.settled(track)
@@ -178,11 +178,8 @@ def ingest(
         progress[REPORTED], shape = answer(
             track, reading, crowd, details[i], matrix_of(reports), progress[REPORTED]
         )
-        outcomes[3 * i], outcomes[3 * i + 1], outcomes[3 * i + 2] = (
-            shape,
-            progress[REPORTED],
-            progress[ARCHIVED],
-        )
+        outcomes[4 * i], outcomes[4 * i + 1] = shape, progress[REPORTED]
+        outcomes[4 * i + 2], outcomes[4 * i + 3] = progress[ARCHIVED], width
         progress[ITEM] += 1
     return DONE
 

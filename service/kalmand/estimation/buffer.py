@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, cast
 import numpy as np
 
 from kalmand.estimation import batch, pins
-from kalmand.estimation.layout import ENTRY_HEAD, REJECTED, SAVED_STATES, STATE_HEAD, Spec, State, Track
+from kalmand.estimation.layout import ENTRY_HEAD, REJECTED, SAVED_STATES, STATE_HEAD, Spec, State, Track, width_for
 from kalmand.estimation.native import Array
 from kalmand.estimation.native.compiler import Integers
 
@@ -34,7 +34,7 @@ def sizes(
         "belief_size": gaussian + figures + private,
         "forecast_size": gaussian + figures + (0 if thrifty else private),
         "saved_states": 1 if thrifty else SAVED_STATES,
-        "entry_size": ENTRY_HEAD + widest * (1 + widest) + origins + inputs + gaussian + figures,
+        "entry_size": ENTRY_HEAD + widest + origins + inputs + gaussian + figures,
     }
 
 
@@ -138,15 +138,15 @@ class Buffer:
             buffer.matrix(name).reshape(-1)[: values.size] = values
         return buffer
 
-    def enlarge(self, *, longer: bool) -> None:
-        """Double the entries, and so the stride between saved states; or make room for a per-reading H."""
+    def lengthen(self) -> None:
+        """Double the entries, and so the stride between saved states."""
         capacity, width = self.matrix("entries").shape
-        if longer:
-            self._move(2 * capacity - 1, width, self.matrix("saved")[::2], self.matrix("pins"))
-        else:
-            self._move(
-                capacity, width + self.spec.widest * self.spec.n, self.matrix("saved"), self.matrix("pins")
-            )
+        self._move(2 * capacity - 1, width, self.matrix("saved")[::2], self.matrix("pins"))
+
+    def widen(self, flags: int) -> None:
+        """Make room for a reading's own R or H."""
+        capacity = len(self.matrix("entries"))
+        self._move(capacity, width_for(self.spec, flags), self.matrix("saved"), self.matrix("pins"))
 
     def set_pins(self, rows: Array) -> None:
         capacity, width = self.matrix("entries").shape
@@ -175,9 +175,9 @@ def feed(buffers: list[Buffer], starts: Integers, values: Array, details: Intege
     """Run `batch.ingest` to the end, making room where it asks. A step holds `crowd` readings at most."""
     count = len(buffers)
     addresses = np.array([buffer.address for buffer in buffers], dtype=float)
-    progress, outcomes = np.zeros(3, np.int64), np.empty(3 * count, np.int64)
-    reports, archive = np.empty(64 * count + 256), np.empty(64 * count + 512)
-    widths: dict[Buffer, tuple[int, int]] = {}
+    progress, outcomes = np.zeros(3, np.int64), np.empty(4 * count, np.int64)
+    # Untouched pages cost nothing, so there is room for every track to archive at once.
+    reports, archive = np.empty(64 * count + 256), np.empty(320 * min(count, 4096) + 512)
     while need := batch.ingest(
         addresses, starts, values, details, crowd, progress, reports, outcomes, archive
     ):
@@ -186,19 +186,19 @@ def feed(buffers: list[Buffer], starts: Integers, values: Array, details: Intege
         elif need == batch.NEEDS_ARCHIVE:
             archive = np.concatenate([archive, archive])
         else:
-            buffer = buffers[progress[batch.ITEM]]
-            if need == batch.NEEDS_COLUMNS:
-                widths[buffer] = int(progress[batch.ITEM]), buffer.spec.entry_size
+            item = progress[batch.ITEM]
+            buffer = buffers[item]
             moved = addresses == buffer.address
-            buffer.enlarge(longer=need == batch.NEEDS_ROWS)
+            if need == batch.NEEDS_ROWS:
+                buffer.lengthen()
+            else:
+                buffer.widen(int(values[starts[item] + 2]))
             addresses[moved] = buffer.address
+    shapes, ends, archive_ends, widths = outcomes.reshape(count, 4).T
     archived, start = [], 0
     if progress[batch.ARCHIVED]:
-        ends, data = outcomes[2::3], archive[: progress[batch.ARCHIVED]].astype("<f8", copy=False).data
-        items = np.flatnonzero(np.diff(ends, prepend=0))
-        for item, end in zip(items.tolist(), ends[items].tolist(), strict=True):
-            widened, narrow = widths.get(buffers[item], (0, 0))
-            width = narrow if item < widened else buffers[item].width
-            archived.append((item, width, data[start:end].tobytes()))
+        items, data = np.flatnonzero(np.diff(archive_ends, prepend=0)), archive.astype("<f8", copy=False).data
+        for index, end, width in zip(items.tolist(), archive_ends[items].tolist(), widths[items].tolist(), strict=True):
+            archived.append((index, width, data[start:end].tobytes()))
             start = end
-    return Outcome(reports[: progress[batch.REPORTED]], outcomes[::3], outcomes[1::3], archived)
+    return Outcome(reports[: progress[batch.REPORTED]], shapes, ends, archived)

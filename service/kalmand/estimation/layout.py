@@ -189,13 +189,13 @@ class Spec(Struct):
     saved_states: int
     """`SAVED_STATES`; or 1, which spares memory by running each entry again as it leaves the window."""
     entry_size: int
-    """Without the per-reading H, which entries make room for only once one is sent."""
+    """Without the per-reading R and H, which entries make room for only once one is sent."""
     entry_states: int
     """The columns of that H. A mode of an IMM reads the entries of the whole, which may have another n."""
 
 
 class Entry(Struct):
-    """One reading and the estimate after it. Then come z, R, origin, u, the estimate, and H."""
+    """One reading and the estimate after it. Then come z, origin, u, the estimate, R and H."""
 
     t: float
     sent: float
@@ -293,18 +293,30 @@ def z_of(spec: Spec, entry: Matrix) -> Matrix:
 
 @kernel
 def noise_of(spec: Spec, entry: Matrix, m: int) -> Matrix:
-    return view(entry, ENTRY_HEAD + spec.widest, m, m)
+    return view(entry, spec.entry_size, m, m)
+
+
+@kernel
+def own_matrix_of(spec: Spec, entry: Matrix, m: int) -> Matrix:
+    return view(entry, spec.entry_size + spec.widest**2, m, spec.entry_states)
+
+
+@kernel
+def width_for(spec: Spec, flags: int) -> int:
+    """How wide an entry must be for a reading with these flags."""
+    own = spec.widest + spec.entry_states if flags & OWN_H else spec.widest if flags & OWN_R else 0
+    return spec.entry_size + spec.widest * own
 
 
 @kernel
 def origin_of(spec: Spec, entry: Matrix) -> Matrix:
-    return part(entry, ENTRY_HEAD + spec.widest * (1 + spec.widest), spec.origins)
+    return part(entry, ENTRY_HEAD + spec.widest, spec.origins)
 
 
 @kernel
 def input_of(spec: Spec, entry: Matrix) -> Matrix:
     """The control input from this entry on."""
-    return part(entry, ENTRY_HEAD + spec.widest * (1 + spec.widest) + spec.origins, spec.inputs)
+    return part(entry, ENTRY_HEAD + spec.widest + spec.origins, spec.inputs)
 
 
 @kernel

@@ -16,6 +16,7 @@ from kalmand.estimation.layout import (
     input_of,
     noise_of,
     origin_of,
+    own_matrix_of,
     z_of,
 )
 from kalmand.estimation.native import Matrix, block, element, kernel, part, row, view, zeros
@@ -100,7 +101,7 @@ def linearise(spec: Spec, entry: Matrix, x: Matrix, residual: Matrix, H: Matrix)
             miss[i] = wrap(z[i] - miss[i]) if sensor.angles[i] else z[i] - miss[i]
     else:
         whole = (
-            view(entry, spec.entry_size, m, spec.entry_states) if as_entry(entry).flags & OWN_H else sensor.H
+            own_matrix_of(spec, entry, m) if as_entry(entry).flags & OWN_H else sensor.H
         )
         whole = block(whole, 0, 0, m, min(whole.cols, spec.n))
         for i in range(m):

@@ -37,6 +37,7 @@ from kalmand.estimation.layout import (
     input_of,
     noise_of,
     origin_of,
+    own_matrix_of,
     z_of,
 )
 from kalmand.estimation.native import Matrix, block, kernel, part, row, view, zeros
@@ -71,7 +72,7 @@ def unpack(spec: Spec, reading: Matrix, entry: Matrix) -> int:
         (OWN_R, noise_of(spec, entry, m)),
         (OWN_ORIGIN, origin_of(spec, entry)),
         (OWN_U, input_of(spec, entry)),
-        (OWN_H, view(entry, spec.entry_size, m, spec.n)),
+        (OWN_H, own_matrix_of(spec, entry, m)),
     ):
         if head.flags & flag:
             copy(view(reading, at, target.rows, target.cols), target)

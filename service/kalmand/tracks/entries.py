@@ -16,7 +16,7 @@ def reading(design: Design, entry: list[float]) -> dict[str, Any]:
     if present and sensor.locates and not int(flags) & OWN_H:
         position = z
         if sensor.curved:
-            own = entry[ENTRY_HEAD + widest * (1 + widest) :]
+            own = entry[ENTRY_HEAD + widest :]
             x, y = own[:2] if int(flags) & OWN_ORIGIN else sensor.fields["origin"][:2].tolist()
             position = [x + z[0] * math.cos(z[1]), y + z[0] * math.sin(z[1])]
     return {

@@ -3,6 +3,7 @@
 A change to any of these, or to the layout of entries and states, needs a new format version.
 """
 
+import struct
 from collections.abc import Iterator
 from typing import Any
 
@@ -17,6 +18,9 @@ from kalmand.tracks.track import Track
 
 CATALOGUE_KEY = 0
 CHUNK_BYTES = 1 << 18
+SPARSE_BYTES = 1 << 13
+
+_time = struct.Struct("<d").unpack_from
 
 
 class Create(msgspec.Struct, tag=True):
@@ -97,13 +101,30 @@ def chunks(key: int, index: int, blocks: list[tuple[int, bytes]]) -> Iterator[tu
         group.append(data)
         size += len(data)
         if size >= CHUNK_BYTES or position + 1 == len(blocks) or blocks[position + 1][0] != width:
-            first, last = (
-                int(np.frombuffer(block, "<f8")[at]) for block, at in ((group[0], 0), (data, -width))
-            )
+            first, last = int(_time(group[0], 0)[0]), int(_time(data, len(data) - 8 * width)[0])
             following = index + size // (8 * width)
-            yield Chunk(key, index, first, last, b"".join([width.to_bytes(8, "little"), *group])), following
+            yield Chunk(key, index, first, last, _packed(width, b"".join(group))), following
             group, size, index = [], 0, following
 
 
+def _packed(width: int, data: bytes) -> bytes:
+    """The width, a byte for each column that says whether it is kept, and the kept ones row by row.
+
+    Half of a kinematic entry is zeros. Finding them does not pay in a short chunk.
+    """
+    kept = b"\x01" * width
+    if len(data) >= SPARSE_BYTES:
+        rows = np.frombuffer(data, "<u8").reshape(-1, width)
+        used = np.bitwise_or.reduce(rows) != 0
+        used[0] = True
+        kept, data = used.tobytes(), np.compress(used, rows, axis=1).tobytes()
+    return b"".join((width.to_bytes(8, "little"), kept, data))
+
+
 def entries(chunk: Chunk) -> Array:
-    return np.frombuffer(chunk.data, "<f8", offset=8).reshape(-1, int.from_bytes(chunk.data[:8], "little"))
+    width = int.from_bytes(chunk.data[:8], "little")
+    used = np.frombuffer(chunk.data, np.bool_, width, 8)
+    kept = np.frombuffer(chunk.data, "<f8", offset=8 + width).reshape(-1, np.count_nonzero(used))
+    rows = np.zeros((len(kept), width))
+    rows[:, used] = kept
+    return rows

@@ -49,17 +49,18 @@ class Recorded(NamedTuple):
     def of(cls, past: History, entries: Array, before: Array | None = None) -> "Recorded":
         spec, sizes = past.design.spec, np.array([sensor.size for sensor in past.design.readers])
         m, flags = sizes[entries[:, _SENSOR].astype(int), None], entries[:, _FLAGS, None].astype(int)
-        parts = [(np.array([_SENT, _SENSOR, _FLAGS]), np.full_like(m, 3))]
-        at = ENTRY_HEAD
-        for flag, room, used in (
-            (0, spec.widest, m),
-            (OWN_R, spec.widest**2, m * m),
-            (OWN_ORIGIN, spec.origins, spec.origins),
-            (OWN_U, spec.inputs, spec.inputs),
-        ):
-            parts.append((at + np.arange(room), np.where(flags & flag == flag, used, 0)))
-            at += room
-        parts.append((np.arange(spec.entry_size, entries.shape[1]), np.where(flags & OWN_H, m * spec.n, 0)))
+        origin, width = ENTRY_HEAD + spec.widest, entries.shape[1]
+        u, H = origin + spec.origins, spec.entry_size + spec.widest**2
+        parts = [(np.array([_SENT, _SENSOR, _FLAGS]), np.full_like(m, 3))] + [
+            (np.arange(start, min(stop, width)), np.where(flags & flag == flag, used, 0))
+            for flag, start, stop, used in (
+                (0, ENTRY_HEAD, origin, m),
+                (OWN_R, spec.entry_size, H, m * m),
+                (OWN_ORIGIN, origin, u, spec.origins),
+                (OWN_U, u, u + spec.inputs, spec.inputs),
+                (OWN_H, H, width, m * spec.n),
+            )
+        ]
         given = np.hstack([np.arange(len(columns)) < used for columns, used in parts])
         values = entries[:, np.concatenate([columns for columns, _ in parts])][given]
         return cls(np.append(0, np.cumsum(given.sum(axis=1))), values, past.anchor, before)

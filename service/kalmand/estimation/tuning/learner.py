@@ -25,6 +25,7 @@ from kalmand.estimation.layout import (
     noise_of,
     residual_of,
     root_of,
+    width_for,
     z_of,
 )
 from kalmand.estimation.native import Matrix, element, kernel, part, row, zeros
@@ -75,7 +76,7 @@ def transition(
 def fuse(spec: Spec, gaussian: Matrix, entry: Matrix, innovation: Matrix, slack: float) -> int:
     """Hand the reading on as if it had stated the learned R, unless it has its own."""
     at, m = int(spec.method.learned[as_entry(entry).sensor]), sensors.sensor_of(spec, entry).size
-    amended = zeros(1, entry.cols)
+    amended = zeros(1, max(entry.cols, width_for(spec, OWN_R)))
     copy(entry, amended)
     if at >= 0 and not as_entry(entry).flags & OWN_R:
         as_entry(amended).flags |= OWN_R
