@@ -72,7 +72,8 @@ def series_of(design: Design, entries: Array, recorded: Recorded, last: int) -> 
     found = {}
     for name, reader, own in zip(design.config.sensors, design.readers, owned, strict=True):
         rows, m = own & telling, reader.size
-        own_R = entries[rows][:, ENTRY_HEAD + spec.widest + np.arange(m) * (m + 1)]
+        # Entries have no room for R until a reading states one.
+        own_R = entries[rows].take(spec.entry_size + np.arange(m) * (m + 1), axis=1, mode="clip")
         stated = np.sqrt(np.where(flags[rows, None] & OWN_R, own_R, np.diag(reader.fields["R"])))
         total, outliers, late = (int(it.sum()) for it in (own, status[own] == OUTLIER, flags[own] & LATE > 0))
         columns = entries[rows, 0] / 1e6, nis[rows], residual[rows, :m], sd[rows, :m], stated, gated[rows]

@@ -66,7 +66,7 @@ def _jacobian(design: Design, index: int, x: Array, t: float) -> Array:
         return np.asarray(reader.fields["H"], dtype=float)
     entry, H = np.zeros(spec.entry_size), np.zeros((reader.size, spec.n))
     entry[:ENTRY_HEAD] = Entry(t=t * 1e6, sensor=index).words
-    entry[ENTRY_HEAD + spec.widest * (1 + spec.widest) + spec.origins :][: spec.inputs] = design.u
+    entry[ENTRY_HEAD + spec.widest + spec.origins :][: spec.inputs] = design.u
     _reading(spec.address, entry, x, H)
     return H
 

@@ -6,7 +6,16 @@ from typing import Any, NamedTuple, cast
 import numpy as np
 
 from kalmand.estimation import batch, pins
-from kalmand.estimation.layout import ENTRY_HEAD, REJECTED, SAVED_STATES, STATE_HEAD, Spec, State, Track, width_for
+from kalmand.estimation.layout import (
+    ENTRY_HEAD,
+    REJECTED,
+    SAVED_STATES,
+    STATE_HEAD,
+    Spec,
+    State,
+    Track,
+    width_for,
+)
 from kalmand.estimation.native import Array
 from kalmand.estimation.native.compiler import Integers
 
@@ -198,7 +207,9 @@ def feed(buffers: list[Buffer], starts: Integers, values: Array, details: Intege
     archived, start = [], 0
     if progress[batch.ARCHIVED]:
         items, data = np.flatnonzero(np.diff(archive_ends, prepend=0)), archive.astype("<f8", copy=False).data
-        for index, end, width in zip(items.tolist(), archive_ends[items].tolist(), widths[items].tolist(), strict=True):
+        for index, end, width in zip(
+            items.tolist(), archive_ends[items].tolist(), widths[items].tolist(), strict=True
+        ):
             archived.append((index, width, data[start:end].tobytes()))
             start = end
     return Outcome(reports[: progress[batch.REPORTED]], shapes, ends, archived)

@@ -100,9 +100,7 @@ def linearise(spec: Spec, entry: Matrix, x: Matrix, residual: Matrix, H: Matrix)
         for i in range(m):
             miss[i] = wrap(z[i] - miss[i]) if sensor.angles[i] else z[i] - miss[i]
     else:
-        whole = (
-            own_matrix_of(spec, entry, m) if as_entry(entry).flags & OWN_H else sensor.H
-        )
+        whole = own_matrix_of(spec, entry, m) if as_entry(entry).flags & OWN_H else sensor.H
         whole = block(whole, 0, 0, m, min(whole.cols, spec.n))
         for i in range(m):
             miss[i] = z[i] - dot(row(whole, i), x)

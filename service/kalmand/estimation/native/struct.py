@@ -63,7 +63,11 @@ class Struct:
         if isinstance(value, np.ndarray):
             self._referenced.append(np.atleast_2d(np.ascontiguousarray(value, dtype=float)))
             return self._referenced[-1].ctypes.data, *self._referenced[-1].shape
-        return compiler.address_of(value) if callable(value) or isinstance(value, compiler.Sized) else float(value)
+        return (
+            compiler.address_of(value)
+            if callable(value) or isinstance(value, compiler.Sized)
+            else float(value)
+        )
 
     @classmethod
     def native_type(cls) -> Any:
