@@ -13,12 +13,16 @@ from rich.console import Console
 from benchmarks import suites
 from benchmarks.harness.options import Options
 
+ON_REQUEST = ("replay", "tuning")
+"""These take minutes each, and are not about the speed of the service."""
+
 
 def main() -> None:
     names = [module.name for module in pkgutil.iter_modules(suites.__path__)]
     parser = argparse.ArgumentParser("python -m benchmarks", description=__doc__)
-    parser.add_argument("names", nargs="*", metavar="NAME", help=f"of {', '.join(names)} (default: all)")
-    parser.add_argument("--seconds", type=float, default=10, help="to time each contender (default: 10)")
+    choices = f"of {', '.join(names)} (default: all but {' and '.join(ON_REQUEST)})"
+    parser.add_argument("names", nargs="*", metavar="NAME", help=choices)
+    parser.add_argument("--seconds", type=float, default=5, help="to time each contender (default: 5)")
     parser.add_argument("--match", default="", metavar="TEXT", help="run only the cases whose name has this")
     # Not the system's temporary folder: that is often in memory, where fsync costs nothing.
     parser.add_argument("--disk", type=Path, default=Path("build"), help="where stores go (default: build)")
@@ -34,7 +38,7 @@ def main() -> None:
     machine = f"{platform.system()} {platform.machine()}, {os.cpu_count()} cores"
     console.print(f"{machine}, Python {platform.python_version()}", highlight=False)
     arguments.disk.mkdir(parents=True, exist_ok=True)
-    for name in arguments.names or names:
+    for name in arguments.names or [name for name in names if name not in ON_REQUEST]:
         suite = importlib.import_module(f"{suites.__name__}.{name}")
         with tempfile.TemporaryDirectory(prefix=f"bench-{name}-", dir=arguments.disk) as scratch:
             console.print(suite.run(Options(arguments.seconds, arguments.match, Path(scratch).resolve())))

@@ -14,6 +14,8 @@ class Replies:
 
     def __init__(self, frame_size: int) -> None:
         self.accepted = 0
+        self.size = 0
+        """Bytes, over all replies."""
         self._frame_size = frame_size
         self._sample: list[bytes] = []
 
@@ -23,6 +25,11 @@ class Replies:
         if self.accepted < _SAMPLE_SIZE:
             self._sample.append(reply)
         self.accepted += self._frame_size
+        self.size += len(reply)
+
+    def typical(self) -> bytes:
+        """A real reply, padded with spaces to the mean size of all."""
+        return min(self._sample, key=len).ljust(round(self.size * self._frame_size / self.accepted))
 
     def require_agreement(self, reference: "Replies") -> None:
         """Every field of the reference's Results must be in these, with the same value."""

@@ -53,6 +53,16 @@ def filterpy() -> AbstractContextManager[Server]:
 
 
 @contextmanager
+def floor(scratch: Path, reply: bytes) -> Iterator[Server]:
+    """The floor service on a new SQLite store, answering every frame with `reply`."""
+    with tempfile.TemporaryDirectory(dir=scratch) as folder:
+        canned = Path(folder, "reply.json")
+        canned.write_bytes(reply)
+        with serve("benchmarks.floor_service", "--data", f"{folder}/data", "--reply", str(canned)) as server:
+            yield server
+
+
+@contextmanager
 def serve(module: str, *arguments: str) -> Iterator[Server]:
     """Run a module that takes `--host` and `--port`, and wait for its `/readyz`."""
     with socket.socket() as probe:

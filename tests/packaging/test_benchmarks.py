@@ -1,10 +1,14 @@
 """The benchmarks run, and notice a service that did not do the work. No time is asserted."""
 
+from dataclasses import replace
+
 import orjson
 import pytest
 
 from benchmarks.harness.options import Options
 from benchmarks.harness.replies import Replies
+from benchmarks.harness.targets import verdict
+from benchmarks.suites import floor, steps
 from benchmarks.suites.network import Case, compare
 
 
@@ -19,6 +23,27 @@ def test_kalmand_and_the_filterpy_service_agree(case, tmp_path):
     ours, peer = compare(case, Options(seconds=0.2, match="", scratch=tmp_path), tracks=64)
     assert ours.replies.accepted >= case.frame_size
     assert peer.replies.accepted >= case.frame_size
+
+
+@pytest.mark.parametrize("case", [Case("websocket", 50, "full"), Case("http", 1, "ack")], ids=str)
+def test_the_floor_sends_as_many_bytes_as_kalmand(case, tmp_path):
+    timings = floor.compare(case, Options(seconds=0.2, match="", scratch=tmp_path), tracks=64)
+    ours, canned = (timing.replies.size / timing.replies.accepted for timing in timings)
+    assert canned == pytest.approx(ours, abs=1)
+
+
+@pytest.mark.parametrize("case", steps.CASES, ids=lambda case: case.name)
+def test_each_peer_agrees_with_kalmand_and_notices_another_model(case):
+    case = replace(case, load=replace(case.load, tracks=2))
+    assert min(steps.compare(case, seconds=0, steps=100)) > 0
+    model = case.load.config["model"]
+    other = case.load.config | {"model": model | {"q" if "q" in model else "Q": 100}}
+    with pytest.raises(RuntimeError, match="disagree"):
+        steps.compare(replace(case, load=replace(case.load, config=other)), seconds=0, steps=100)
+
+
+def test_a_ratio_is_judged_before_it_is_rounded():
+    assert [verdict(ratio, 15, 25) for ratio in (14.99, 15, 25)] == ["missed", "met", "aim met"]
 
 
 @pytest.mark.parametrize("smoothed", [None, {}, {"mean": [1.0]}, {"mean": [1.0, 1.000001]}])
