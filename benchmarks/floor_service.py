@@ -5,8 +5,6 @@ It is bare ASGI on the same uvicorn as kalmand, so the web framework counts as p
 
 import argparse
 import asyncio
-import gc
-import sys
 from pathlib import Path
 
 import msgspec
@@ -14,6 +12,7 @@ import uvicorn
 from starlette.types import Receive, Scope, Send
 
 from kalmand import server
+from kalmand.server import tune_interpreter
 from kalmand.storage.base import Store
 from kalmand.storage.sqlite import SqliteStore
 
@@ -93,9 +92,7 @@ async def serve(data: Path, reply: bytes, host: str, port: int) -> None:
         ws_per_message_deflate=False,
     )
     # As in kalmand: no pauses for the collector, and no long wait for the store's thread.
-    gc.freeze()
-    gc.set_threshold(20_000, 20, 100)
-    sys.setswitchinterval(0.0005)
+    tune_interpreter()
     try:
         async with asyncio.TaskGroup() as tasks:
             committing = tasks.create_task(floor.commit_forever())

@@ -49,7 +49,7 @@ class _Uvicorn(uvicorn.Server):
         yield
 
 
-def _tune_interpreter() -> None:
+def tune_interpreter() -> None:
     # Tracks are many and long-lived, and measurements make no cycles, so full collections are only pauses.
     gc.freeze()
     gc.set_threshold(20_000, 20, 100)
@@ -125,7 +125,7 @@ async def running(settings: Settings) -> AsyncIterator[Running]:
         await stack.enter_async_context(service.running())
         stack.push_async_callback(close_sockets)
         ready = True
-        _tune_interpreter()
+        tune_interpreter()
         host = f"[{settings.host}]" if ":" in settings.host else settings.host
         yield Running(f"http://{host}:{listener.getsockname()[1]}", stop)
 

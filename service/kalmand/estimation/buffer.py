@@ -23,6 +23,10 @@ FIRST_CAPACITY = 41
 """The default window's 33 steps, and one stride of 8 that leaves for the history together."""
 
 _STATE = Track.SIZE + REJECTED + 1
+_COUNT, _ARCHIVED, _LATEST, _ENTRIES = map(
+    Track.OFFSETS.__getitem__, ("count", "archived", "latest", "entries")
+)
+_STEPS, _READ, _LIKELIHOOD = (_STATE + State.OFFSETS[name] for name in ("steps", "read", "log_likelihood"))
 _COUNTERS = ("count", "archived", "latest", "anchor")
 _KEPT = ("counts", "state", "saved", "entries", "pins")
 
@@ -109,20 +113,20 @@ class Buffer:
 
     @property
     def width(self) -> int:
-        return int(self.words.item(Track.OFFSETS["entries"] + 2))
+        return int(self.words.item(_ENTRIES + 2))
 
     @property
     def entries(self) -> Array:
         return self.matrix("entries")[: int(self["count"])]
 
-    @property
-    def latest(self) -> list[float]:
-        """The entry that was taken in last, or nothing."""
-        item, index = self.words.item, int(self["latest"] - self["archived"])
-        if not 0 <= index < self["count"]:
-            return []
-        start = int(item(Track.OFFSETS["entries"]) - self.address) // 8 + index * self.width
-        return cast(list[float], self.words[start : start + self.spec.entry_size].tolist())
+    def digest(self) -> tuple[list[float], float, float, float, bool, list[float]]:
+        """Counts, steps, read, log likelihood, whether it is diffuse, and the start of the latest entry."""
+        head = self.words[: _STATE + STATE_HEAD].tolist()
+        index, latest = head[_LATEST] - head[_ARCHIVED], []
+        if 0 <= index < head[_COUNT]:
+            start = int((head[_ENTRIES] - self.address) / 8 + index * head[_ENTRIES + 2])
+            latest = self.words[start : start + self.spec.entry_size - self.spec.gaussian_size].tolist()
+        return head[Track.SIZE : _STATE], head[_STEPS], head[_READ], head[_LIKELIHOOD], self.diffuse, latest
 
     def export(self) -> dict[str, Any]:
         """All that `restore` needs, as plain values and little-endian doubles."""

@@ -199,7 +199,7 @@ class Engine:
 
         reached = set(readings.tracks)
         self.checkpoints.applied(sequence, reached, len(readings.tracks) + len(record.changes))
-        if not any(track.design.heavy for track in reached):
+        if not any(design.heavy for design in {track.design for track in reached}):
             if reached:
                 finish(None, step(readings, sequence, record))
             return {}

@@ -5,8 +5,6 @@ slow one gets each track's latest and slows no one, and one encoding of a state 
 """
 
 import asyncio
-import functools
-import itertools
 import math
 import time
 from collections.abc import Iterable, Iterator
@@ -24,17 +22,19 @@ class Subscriber:
     def __init__(
         self, registry: Registry, ids: Iterable[str], prefix: str | None, max_rate: float | None
     ) -> None:
-        self._registry, self._ids = registry, set(ids)
+        self._find, self._ids = registry.tracks.get, set(ids)
         self._prefix = "" if prefix is None and not self._ids else prefix
         self._interval, self._next_round = 1 / max_rate if max_rate else 0.0, 0.0
         self._changed = asyncio.Event()
-        self._round: Iterator[tuple[str, str]] = iter(())
+        self._round: dict[str, list[str]] = {}
         self._events: dict[str, set[str]] = {"deleted": set(), "status": set(), "estimate": set()}
         matches = () if self._prefix is None else registry.matching(self._prefix)
         self.notify("estimate", {track.id for track in matches} | self._ids & registry.tracks.keys())
 
     def notify(self, event: str, ids: set[str]) -> None:
         if self._prefix is None:
+            if len(self._events[event]) == len(self._ids):
+                return
             ids = ids & self._ids
         elif self._prefix:
             ids = {track_id for track_id in ids if track_id.startswith(self._prefix) or track_id in self._ids}
@@ -46,41 +46,44 @@ class Subscriber:
         """The next list of updates. `max_rate` bounds rounds, each of which has a track's update once."""
         while True:
             await asyncio.sleep(0)  # A send that does not block never yields to other work.
-            if events := list(itertools.islice(self._round, FRAME_UPDATES)):
-                if pieces := self._encode(events):
-                    return b"".join([b"[", *pieces[1:], b"]"])
-                continue
-            await self._changed.wait()
-            if self._interval:
-                clock = asyncio.get_running_loop().time
-                await asyncio.sleep(self._next_round - clock())
-                # Rounds fall on a grid that all subscribers share, so that they share encodings too.
-                self._next_round = math.ceil(clock() / self._interval + 0.8) * self._interval
-            self._changed.clear()
-            events_by_kind, self._events = self._events, {event: set() for event in self._events}
-            events_by_kind["status"] -= events_by_kind["estimate"]
-            self._round = (
-                (event, track_id) for event, ids in events_by_kind.items() for track_id in sorted(ids)
-            )
+            updates: list[bytes] = []
+            for event, ids in self._round.items():
+                taken = ids[: FRAME_UPDATES - len(updates)]
+                del ids[: len(taken)]
+                updates += self._encode(event, taken) if taken else ()
+            if updates:
+                updates[0] = b"[" + updates[0]
+                updates[-1] += b"]"
+                return b",".join(updates)
+            if not any(self._round.values()):
+                await self._next()
 
-    def _encode(self, events: list[tuple[str, str]]) -> list[bytes]:
-        tracks = [
-            None if event == "deleted" else self._registry.tracks.get(track_id) for event, track_id in events
+    async def _next(self) -> None:
+        await self._changed.wait()
+        if self._interval:
+            clock = asyncio.get_running_loop().time
+            await asyncio.sleep(self._next_round - clock())
+            # Rounds fall on a grid that all subscribers share, so that they share encodings too.
+            self._next_round = math.ceil(clock() / self._interval + 0.5) * self._interval
+        self._changed.clear()
+        events, self._events = self._events, {event: set() for event in self._events}
+        events["status"] -= events["estimate"]
+        self._round = {event: sorted(ids) for event, ids in events.items()}
+
+    def _encode(self, event: str, ids: list[str]) -> list[bytes]:
+        if event == "deleted":
+            nothing = dict.fromkeys(("status", "filtered", "predicted", "smoothed"))
+            return [orjson.dumps({"event": event, "track": track_id, **nothing}) for track_id in ids]
+        tracks = [track for track in map(self._find, ids) if track]
+        summarise([track for track in tracks if track.summary is None])
+        now = time.time()
+        if event == "status":
+            return [track.update(event, now) for track in tracks]
+        return [
+            it.update if now < it.lost_at else track.update(event, now)
+            for track in tracks
+            if (it := track.summary)
         ]
-        summarise([track for track in tracks if track is not None and track.summary is None])
-        pieces, now = [], time.time()
-        for (event, track_id), track in zip(events, tracks, strict=True):
-            if event == "deleted":
-                nothing = dict.fromkeys(("status", "filtered", "predicted", "smoothed"))
-                pieces += [b",", orjson.dumps({"event": event, "track": track_id, **nothing})]
-            elif track is not None and track.summary is not None:
-                pieces += [b",", track.opening, _head(event, track.status(now)), track.summary.members]
-        return pieces
-
-
-@functools.cache
-def _head(event: str, status: str) -> bytes:
-    return f',"event":"{event}","status":"{status}"'.encode()
 
 
 class Hub:

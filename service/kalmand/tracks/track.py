@@ -1,6 +1,7 @@
 """One tracked object."""
 
 import asyncio
+import functools
 import time
 from collections.abc import Callable, Collection, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -24,9 +25,11 @@ class Summary(NamedTuple):
     """A track at one moment."""
 
     status: str
-    """As it is unless the track is lost."""
-    members: bytes
-    """The end of a JSON object, from a comma on: what a track's document and its updates have in common."""
+    lost_at: float
+    update: bytes
+    """What subscribers get until then."""
+    shared: int
+    """Where in that the members begin that the track's document and its other updates have too."""
 
 
 class Track:
@@ -66,10 +69,15 @@ class Track:
         if design.heavy:
             summarise([self])
 
-    def status(self, now: float) -> str:
-        """Of a track that has a summary."""
+    def _current(self, now: float) -> tuple[str, bytes]:
+        """The status and the shared members, of a track that has a summary."""
         assert self.summary is not None
-        return "lost" if now - self.heard >= self.design.config.timeout else self.summary.status
+        status, lost_at, update, shared = self.summary
+        return status if now < lost_at else "lost", update[shared:]
+
+    def update(self, event: str, now: float) -> bytes:
+        status, members = self._current(now)
+        return self.opening + _heading(event, status) + members
 
     def run(self, work: Callable[[], T]) -> asyncio.Future[T]:
         """Use the buffer, after all work asked for earlier. A heavy track does it on a thread."""
@@ -81,13 +89,13 @@ class Track:
 
     def document(self) -> bytes:
         """The JSON of a track that has a summary."""
-        assert self.summary is not None
+        status, members = self._current(time.time())
         head = {
             "id": self.id,
             "config": orjson.Fragment(self.design.text),
-            "status": self.status(time.time()),
+            "status": status,
         }
-        return orjson.dumps(head)[:-1] + self.summary.members
+        return orjson.dumps(head)[:-1] + members
 
 
 def run_in_lanes(tracks: Collection[Track], work: Callable[[], T]) -> asyncio.Future[T]:
@@ -121,17 +129,26 @@ def summarise(tracks: Sequence[Track]) -> None:
         [track.design.templates.estimates(shape) + templates.END for track, shape in shapes], outcome.reports
     )
     for track, numbers, text in zip(tracks, buffers, texts, strict=True):
-        status = "tracking" if numbers.state("read") else "coasting"
-        if numbers.diffuse or not numbers.state("steps"):
-            status = "initializing"
-        latest = numbers.latest
-        rest = {
-            "counts": dict(zip(templates.STATUSES, map(int, numbers.counts), strict=True)),
-            "log_likelihood": numbers.state("log_likelihood"),
-            "heard": track.heard,
-            "reading": entries.reading(track.design, latest) if latest else None,
-        }
-        track.summary = Summary(status, b"".join((track.design.traits, text, b",", orjson.dumps(rest)[1:])))
+        design, (counts, steps, read, log_likelihood, diffuse, latest) = track.design, numbers.digest()
+        status = "initializing" if diffuse or not steps else "tracking" if read else "coasting"
+        rest = orjson.dumps(
+            {
+                "log_likelihood": log_likelihood,
+                "heard": track.heard,
+                "reading": entries.reading(design, latest) if latest else None,
+            }
+        )
+        head = track.opening + _heading("estimate", status)
+        update = b"".join((head, design.traits, text, _COUNTS % tuple(counts), rest[1:]))
+        track.summary = Summary(status, track.heard + design.config.timeout, update, len(head))
+
+
+_COUNTS = b',"counts":{%b},' % b",".join(b'"%b":%%d' % status.encode() for status in templates.STATUSES)
+
+
+@functools.cache
+def _heading(event: str, status: str) -> bytes:
+    return f',"event":"{event}","status":"{status}"'.encode()
 
 
 def documents(tracks: Sequence[Track]) -> list[bytes]:
