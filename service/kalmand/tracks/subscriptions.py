@@ -7,7 +7,7 @@ slow one gets each track's latest and slows no one, and one encoding of a state 
 import asyncio
 import math
 import time
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 
 import orjson
@@ -16,12 +16,15 @@ from kalmand.tracks.registry import Registry
 from kalmand.tracks.track import Track, summarise
 
 FRAME_UPDATES = 500
+BUSY_ROUNDS = 300
+"""Rounds a second among all subscribers while ingest is behind, since updates can be skipped."""
 
 
 class Subscriber:
     def __init__(
-        self, registry: Registry, ids: Iterable[str], prefix: str | None, max_rate: float | None
+        self, registry: Registry, ids: Iterable[str], prefix: str | None, max_rate: float | None, least_interval: Callable[[], float]
     ) -> None:
+        self._least_interval = least_interval
         self._find, self._ids = registry.tracks.get, set(ids)
         self._prefix = "" if prefix is None and not self._ids else prefix
         self._interval, self._next_round = 1 / max_rate if max_rate else 0.0, 0.0
@@ -60,11 +63,11 @@ class Subscriber:
 
     async def _next(self) -> None:
         await self._changed.wait()
-        if self._interval:
+        if interval := max(self._interval, self._least_interval()):
             clock = asyncio.get_running_loop().time
             await asyncio.sleep(self._next_round - clock())
             # Rounds fall on a grid that all subscribers share, so that they share encodings too.
-            self._next_round = math.ceil(clock() / self._interval + 0.5) * self._interval
+            self._next_round = math.ceil(clock() / interval + 0.5) * interval
         self._changed.clear()
         events, self._events = self._events, {event: set() for event in self._events}
         events["status"] -= events["estimate"]
@@ -90,14 +93,19 @@ class Hub:
     def __init__(self, registry: Registry) -> None:
         self._registry = registry
         self.subscribers: set[Subscriber] = set()
+        self.busy = False
+        """Whether measurements are arriving faster than they are taken in."""
         self.closing = asyncio.Event()
         """Set when the service stops, which a stream that has no end must be told."""
+
+    def _least_interval(self) -> float:
+        return len(self.subscribers) / BUSY_ROUNDS if self.busy else 0.0
 
     @contextmanager
     def subscribe(
         self, ids: Iterable[str], prefix: str | None, max_rate: float | None
     ) -> Iterator[Subscriber]:
-        subscriber = Subscriber(self._registry, ids, prefix, max_rate)
+        subscriber = Subscriber(self._registry, ids, prefix, max_rate, self._least_interval)
         self.subscribers.add(subscriber)
         try:
             yield subscriber
