@@ -21,6 +21,7 @@ from kalmand.storage.base import Store
 from kalmand.storage.memory import MemoryStore
 from kalmand.storage.sqlite import SqliteStore
 from kalmand.tracks.service import Service
+from kalmand.tracks.vitals import Vitals
 
 log = logging.getLogger(__name__)
 
@@ -101,7 +102,9 @@ async def running(settings: Settings) -> AsyncIterator[Running]:
         store: Store = MemoryStore() if settings.memory else SqliteStore(settings.data)
         stack.push_async_callback(store.close)
         listener = stack.enter_context(_listen(settings))
-        service = Service(store, settings.limits, settings.checkpoint_every)
+        service = Service(store, Vitals(settings.limits), settings.checkpoint_every)
+        service.vitals.gauge("tracks", "Tracks that this process holds.", lambda: service.track_count)
+        service.vitals.gauge("ready", "1 while measurements can be taken.", lambda: not service.trouble)
         config = uvicorn.Config(
             create_app(service, settings),
             lifespan="off",

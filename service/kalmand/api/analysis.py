@@ -154,6 +154,6 @@ async def analyze(request: Request) -> Response:
     def work() -> dict[str, Any]:
         from kalmand.analysis import report  # Its kernels are no part of starting the service.
 
-        return report.analyze(parse(AnalysisRequest, values.parse_json(body)), service.limits)
+        return report.analyze(parse(AnalysisRequest, values.parse_json(body, service.limits)), service.limits)
 
     return json(orjson.dumps(await asyncio.get_running_loop().run_in_executor(_WORKER, work)))

@@ -16,7 +16,6 @@ from kalmand.tracks.design import design_of
 from kalmand.tracks.problems import Problem
 from kalmand.tracks.service import Service
 
-AT_ONCE = 2
 EVALUATIONS = 20_000
 STORED_NUMBERS = 8_000_000
 """The most that a fit loads: an entry grows with the square of the number of states."""
@@ -88,13 +87,7 @@ async def _fit(service: Service, track_id: str, asked: FitRequest) -> dict[str, 
 )
 async def fit_track(request: Request, id: str) -> Response:
     """Estimate numbers of the config from the track's latest readings, with standard errors."""
-    service, state = await service_of(request), request.app.state
-    asked = parse(FitRequest, values.parse_json(await body_of(request, service) or b"{}"))
-    running = getattr(state, "fits", 0)
-    if running >= AT_ONCE:
-        raise Problem(f"{AT_ONCE} fits are running already; try again when one has ended", "limit", 429)
-    state.fits = running + 1
-    try:
+    service = await service_of(request)
+    asked = parse(FitRequest, values.parse_json(await body_of(request, service) or b"{}", service.limits))
+    with service.vitals.holding("fits"):
         return json(orjson.dumps(await _fit(service, id, asked)))
-    finally:
-        state.fits -= 1

@@ -7,11 +7,13 @@ from fastapi import APIRouter, Query, Request, Response, WebSocket
 
 from kalmand.api import errors, schemas, sockets
 from kalmand.api.requests import DETAILS, Reply, body_of, joined, json, service_of
+from kalmand.tracks.commit import Stream
 from kalmand.tracks.problems import Problem
 from kalmand.tracks.service import Service
 
 router = APIRouter(prefix="/v1", tags=["measurements"], responses=schemas.PROBLEMS)
 
+TRY_AGAIN_LATER = 1013
 UNANSWERED = 20_000
 """Measurements that one socket may have sent without its replies having gone out. Then reading pauses."""
 
@@ -50,9 +52,10 @@ async def _answer(request: Request, track: str | None, reply: str, profile: str)
 async def ingest(socket: WebSocket, reply: Reply = "full", profile: str = "default") -> None:
     service = await service_of(socket)
     service.check_profile(profile)
-    await socket.accept()
-    pipeline = _Pipeline(socket, service, profile, DETAILS[reply])
-    await sockets.until_closed(pipeline.read(), pipeline.write())
+    with service.vitals.holding("senders"):
+        await socket.accept()
+        pipeline = _Pipeline(socket, service, profile, DETAILS[reply])
+        await sockets.until_closed(pipeline.read(), pipeline.write())
 
 
 class _Pipeline:
@@ -63,14 +66,17 @@ class _Pipeline:
         self._replies: asyncio.Queue[tuple[asyncio.Future[list[bytes]] | Problem, bool, int]] = (
             asyncio.Queue()
         )
-        self._unanswered, self._room = 0, asyncio.Event()
+        self._unanswered, self._room, self._stream = 0, asyncio.Event(), Stream()
 
     async def read(self) -> None:
         while (message := await self._socket.receive())["type"] == "websocket.receive":
             frame = message.get("text") or message.get("bytes") or ""
             pending: asyncio.Future[list[bytes]] | Problem
+            await self._service.vitals.room()
             try:
-                pending, is_list, count = self._service.measure(frame, None, self._profile, self._detail)
+                pending, is_list, count = self._service.measure(
+                    frame, None, self._profile, self._detail, self._stream
+                )
             except Problem as problem:
                 pending, is_list, count = problem, False, 1
             weight = max(count, 1, len(frame) >> 10)
@@ -92,3 +98,6 @@ class _Pipeline:
             await self._socket.send({"type": "websocket.send", "text": text.decode()})
             self._unanswered -= weight
             self._room.set()
+            if self._stream.broken and self._replies.empty():
+                await self._socket.close(TRY_AGAIN_LATER, "send the refused frames again on a new socket")
+                return

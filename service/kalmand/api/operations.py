@@ -3,6 +3,8 @@
 from typing import Any
 
 from fastapi import APIRouter, Request, Response
+from fastapi.responses import PlainTextResponse
+from prometheus_client import generate_latest
 
 from kalmand.api import schemas
 from kalmand.api.options import Options
@@ -20,9 +22,16 @@ async def liveness() -> Response:
 @router.get("/readyz", response_model=schemas.Health, responses={503: schemas.PROBLEM})
 async def readiness(request: Request) -> Response:
     """Whether the service can take measurements."""
-    if not request.app.state.service.ready:
-        raise Problem("The service is compiling or recovering; try again shortly", "unavailable", 503)
+    if trouble := request.app.state.service.trouble:
+        raise Problem(f"{trouble}; try again shortly", "unavailable", 503)
     return await liveness()
+
+
+@router.get("/metrics", response_class=PlainTextResponse, responses=schemas.PROBLEMS)
+async def metrics(request: Request) -> Response:
+    """For Prometheus."""
+    text = generate_latest(request.app.state.service.vitals.registry)
+    return Response(text, media_type="text/plain; version=0.0.4; charset=utf-8")
 
 
 @router.get("/v1/status", response_model=schemas.Status, responses=schemas.PROBLEMS)

@@ -23,11 +23,16 @@ async def service_of(connection: HTTPConnection) -> Service:
 async def body_of(request: Request, service: Service) -> bytes:
     """The body, whatever its stated type: `curl -d` calls JSON a form."""
     service.limits.check("body_bytes", "body", int(request.headers.get("content-length", 0)), 413)
-    pieces, size = [], 0
-    async for piece in request.stream():
-        size += len(piece)
-        service.limits.check("body_bytes", "body", size, 413)
-        pieces.append(piece)
+    vitals, pieces, size, weight = service.vitals, [], 0, 0
+    try:
+        async for piece in request.stream():
+            size += len(piece)
+            service.limits.check("body_bytes", "body", size, 413)
+            vitals.admit(weight)
+            vitals.queued, weight = vitals.queued + (size >> 10) - weight, size >> 10
+            pieces.append(piece)
+    finally:
+        vitals.release(weight)
     return b"".join(pieces)
 
 

@@ -38,7 +38,10 @@ async def subscribe(
                 await socket.send_text(frame)
 
     service = await service_of(socket)
-    with service.hub.subscribe(track or (), prefix, max_rate) as subscriber:
+    with (
+        service.vitals.holding("subscribers"),
+        service.hub.subscribe(track or (), prefix, max_rate) as subscriber,
+    ):
         await socket.accept()
         await sockets.until_closed(read(), write())
 
@@ -73,7 +76,7 @@ class _Events(Response):
                     await asyncio.wait_for(closing.wait(), KEEP_ALIVE_SECONDS)
 
         closing = self._service.hub.closing
-        with self._subscription as subscriber:
+        with self._service.vitals.holding("subscribers"), self._subscription as subscriber:
             await send({"type": "http.response.start", "status": 200, "headers": self.raw_headers})
             await sockets.until_closed(read(), write(), keep_alive())
         with suppress(TimeoutError):

@@ -101,7 +101,9 @@ async def get_history(
         EARLIEST if start is None else time_of(start, "from"),
         LATEST if end is None else time_of(end, "to"),
     )
-    past = await (await service_of(request)).past(id)
+    service = await service_of(request)
+    past = await service.past(id)
+    limit = max(1, min(limit, service.limits.reply_bytes // (20 * past.width)))
     query = pages.Query(kind == "smoothed", *span, limit, cursor, last)
     if format == "json":
         return StreamingResponse(await pages.as_json(past, query, readings), media_type="application/json")

@@ -72,7 +72,10 @@ class SqliteStore:
         crc = zlib.crc32(record)
 
         def insert(connection: sqlite3.Connection) -> int:
-            connection.execute("INSERT INTO log VALUES (?, ?, ?)", (self._sequence + 1, crc, record))
+            # A write that was reported as failed may have reached the file all the same.
+            connection.execute(
+                "INSERT OR REPLACE INTO log VALUES (?, ?, ?)", (self._sequence + 1, crc, record)
+            )
             self._sequence += 1
             return self._sequence
 

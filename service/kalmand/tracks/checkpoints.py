@@ -34,7 +34,12 @@ class Checkpoints:
         self._dropped: list[int] = []
         self._sequence = self._logged = self._pending_bytes = 0
         self._wanted, self._saved = asyncio.Event(), asyncio.Event()
-        self._closing = False
+        self._closing = self._failing = False
+
+    @property
+    def stuck(self) -> bool:
+        """Whether writes must be refused, as history is piling up in memory."""
+        return self._failing and self._pending_bytes >= 4 * HISTORY_BYTES
 
     def applied(self, sequence: int, tracks: set[Track], count: int) -> None:
         self._sequence = sequence
@@ -57,7 +62,7 @@ class Checkpoints:
 
     async def room(self) -> None:
         """Wait while the store is far behind, but not for longer than one attempt to catch up."""
-        if self._pending_bytes >= 4 * HISTORY_BYTES:
+        if self._pending_bytes >= 4 * HISTORY_BYTES and not self._failing:
             self._saved.clear()
             self._wanted.set()
             await self._saved.wait()
@@ -74,8 +79,11 @@ class Checkpoints:
             self._wanted.clear()
             try:
                 await self._save(whole=self._logged > 0 and (last or idle or self._due()))
+                self._failing = False
             except StoreError as error:
-                log.error("A checkpoint failed, so the log is kept: %s", error)
+                if not self._failing:
+                    log.error("A checkpoint failed, so the log is kept: %s", error)
+                self._failing = True
                 await asyncio.sleep(0 if last else 1)
                 self._wanted.set()
             self._saved.set()

@@ -18,6 +18,12 @@ from kalmand.tracks.registry import Registry
 from kalmand.tracks.track import Track
 
 
+class Stream:
+    """Batches whose order matters. After one could not be stored, none behind it is."""
+
+    broken = False
+
+
 @dataclass(slots=True)
 class Batch:
     """The measurements of one request or frame."""
@@ -27,6 +33,7 @@ class Batch:
     profile: str
     detail: int
     arrival: int
+    stream: Stream | None = None
 
 
 class Stamps:
@@ -49,6 +56,7 @@ class Commit:
         """What each change makes, by its position, so that it need not be built again."""
         self._tracks: dict[str, Track | None] = {}
         self._profiles: dict[str, Profile | None] = {}
+        self._count, self._size = len(registry.tracks), registry.size
         # One element a reading:
         self.tracks: list[Track] = []
         self.details: list[int] = []
@@ -61,7 +69,13 @@ class Commit:
     def track(self, track_id: str) -> Track | None:
         return self._tracks[track_id] if track_id in self._tracks else self.registry.tracks.get(track_id)
 
-    def create(self, track_id: str, design: Design) -> Track:
+    def create(self, track_id: str, design: Design, replacing: Track | None = None) -> Track:
+        freed = replacing.design.size if replacing else 0
+        self._limits.check("tracks", "track", self._count + (replacing is None))
+        self._limits.check("track_bytes", "track", self._size + design.size - freed)
+        if replacing:
+            self.delete(replacing)
+        self._count, self._size = self._count + 1, self._size + design.size
         track = self._tracks[track_id] = Track(self.registry.next_key, track_id, design, self.now)
         self.registry.next_key += 1
         self.made[len(self.changes)] = track
@@ -69,8 +83,13 @@ class Commit:
         return track
 
     def delete(self, track: Track) -> None:
+        self._count, self._size = self._count - 1, self._size - track.design.size
         self._tracks[track.id] = None
         self.changes.append(records.Delete(track.key))
+
+    def pad(self) -> None:
+        """Make the commit as large as a busy one, with nothing in it: a test of the store."""
+        self._values += [0.0] * 10_000
 
     def rewrite(self, track: Track, position: int, history: list[tuple[int, bytes]]) -> None:
         """Put a track in place of the one with its key. The commit must hold nothing else."""
@@ -83,6 +102,9 @@ class Commit:
         return self.registry.profiles.get(name)
 
     def set_profile(self, name: str, profile: Profile | None) -> None:
+        if profile and self.profile(name) is None:
+            names = self.registry.profiles.keys() | self._profiles.keys()
+            self._limits.check("profiles", "name", 1 + sum(self.profile(it) is not None for it in names))
         self._profiles[name] = self.made[len(self.changes)] = profile
         self.changes.append(records.SetProfile(name, profile.config.text() if profile else None))
 
@@ -91,6 +113,7 @@ class Commit:
         trackless: list[tuple[int, bytes]] = []
         first = len(self.tracks)
         changed, known, latest = self._tracks, self.registry.tracks, batch.arrival + DAY
+        detail, room = batch.detail, self._limits.reply_bytes
         for item in batch.items:
             track_id = batch.track or (item.track if item.track is None else str(item.track))
             track = changed[track_id] if track_id in changed else known.get(track_id)  # type: ignore[arg-type]
@@ -102,7 +125,10 @@ class Commit:
                 t = self._stamps.next(batch.arrival) if item.t is None else values.microseconds(item.t)
                 if t > latest:
                     raise measurements.future(t, batch.arrival)
-                track = track or self._start(track_id, item, t, batch.profile)
+                track = track or self._start(track_id, item, t, batch.profile, detail, room)
+                room -= track.design.reply_sizes[detail]
+                if room < 0:
+                    raise self._limits.exceeded("reply_bytes", "reply")
                 self._values += measurements.pack(item, track.design, t)
             except Problem as problem:
                 result = measurements.rejection(item, track_id, problem)
@@ -117,7 +143,9 @@ class Commit:
         self.details += [batch.detail] * (len(self.tracks) - first)
         return trackless
 
-    def _start(self, track_id: str | None, item: Measurement, t: int, profile_name: str) -> Track:
+    def _start(
+        self, track_id: str | None, item: Measurement, t: int, profile_name: str, detail: int, room: int
+    ) -> Track:
         """Create a track from a profile, once a trial has shown that its first reading will be taken."""
         if track_id is None:
             raise Problem("track: this field is required here; name the track")
@@ -127,6 +155,8 @@ class Commit:
                 f"profile: there is no profile {quote(profile_name)} now; create it, or use another"
             )
         design = profile.design(item, self._limits)
+        if design.reply_sizes[detail] > room:
+            raise self._limits.exceeded("reply_bytes", "reply")
         row = np.array(measurements.pack(item, design, t), dtype=float)
         trial = buffer.Buffer(design.spec, design.first_state)
         shapes = buffer.feed([trial], np.array([0, len(row)]), row, np.array([ACK]), 1).shapes
@@ -135,7 +165,7 @@ class Commit:
         return self.create(track_id, design)
 
     def record(self) -> records.Record | None:
-        if not self.changes and not self.tracks:
+        if not self.changes and not self._values:
             return None
         starts, numbers = np.array(self._starts, "<i8"), np.array(self._values, "<f8")
         keys = [track.key for track in self.tracks]

@@ -104,6 +104,7 @@ class ExpressionModel(Part):
     Q: Covariance | None = None
     step: Step | None = None
     params: dict[str, float] | None = None
+    work: int | None = Field(None, ge=10**5, description="Operations for one gap. The default is the limit.")
     inputs: list[str] | None = Field(None, description="Names for the components of `u`.")
     u: Vector | None = None
 

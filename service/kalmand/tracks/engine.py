@@ -5,9 +5,12 @@ is durable, so memory never runs ahead of the log, and recovery applies records 
 """
 
 import asyncio
+import contextlib
 import logging
+import time
 from collections import defaultdict, deque
 from collections.abc import Awaitable, Callable, Mapping
+from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple, TypeVar
 
@@ -18,15 +21,14 @@ from kalmand.tracks import measurements, records
 from kalmand.tracks.checkpoints import Checkpoints
 from kalmand.tracks.commit import Batch, Commit, Stamps
 from kalmand.tracks.design import load_design
-from kalmand.tracks.limits import Limits
 from kalmand.tracks.problems import Problem
 from kalmand.tracks.profiles import Profile
 from kalmand.tracks.registry import Registry, load_profile
 from kalmand.tracks.silence import Silence
 from kalmand.tracks.stepping import Readings, Stepped, step
 from kalmand.tracks.subscriptions import Hub
-from kalmand.tracks.templates import STATUSES
 from kalmand.tracks.track import Track, run_in_lanes
+from kalmand.tracks.vitals import Vitals
 
 log = logging.getLogger(__name__)
 T = TypeVar("T")
@@ -38,25 +40,44 @@ class Alone(NamedTuple):
 
 Request = Batch | Alone | Callable[[Commit], Any]
 
+
+@dataclass(slots=True)
+class Waiter:
+    request: Request
+    future: asyncio.Future[Any]
+    value: Any = None
+    span: range = range(0)
+    """The positions of a batch's readings in its commit."""
+
+
 COMMIT_READINGS = 2000
 """A commit takes no further request once it has this many, which bounds how long it holds the loop."""
+PROBE_SECONDS = 1.0
+"""How often a store that has failed is tried again, when no request does so."""
 
 
 class Engine:
-    def __init__(self, store: Store, limits: Limits, checkpoint_every: int) -> None:
-        self.store, self.limits, self.registry = store, limits, Registry()
+    def __init__(self, store: Store, vitals: Vitals, checkpoint_every: int) -> None:
+        self.store, self.vitals, self.limits, self.registry = store, vitals, vitals.limits, Registry()
         self.hub = Hub(self.registry)
         self.silence = Silence(self.registry, self.hub)
         self.checkpoints = Checkpoints(store, self.registry, checkpoint_every)
         self._queue: deque[tuple[Request, asyncio.Future[Any]]] = deque()
         self._waiting, self._stamps, self._closing = asyncio.Event(), Stamps(), False
-        self.counts = [0] * len(STATUSES)
-        """Results since the start, by status."""
         self._replies: set[asyncio.Task[None]] = set()
+        self._failed_at: float | None = None
+
+    @property
+    def trouble(self) -> str | None:
+        if self._closing:
+            return "The service is stopping"
+        return "The store cannot be written" if self._failed_at or self.checkpoints.stuck else None
 
     def measure(self, batch: Batch) -> asyncio.Future[list[bytes]]:
         """One Result for each item, once they are durable."""
-        return self._submit(batch)
+        future = self._submit(batch)
+        self.vitals.queued += len(batch.items)
+        return future
 
     def change(self, request: Callable[[Commit], T]) -> asyncio.Future[T]:
         """What the request returns, once what it added to the commit is durable."""
@@ -65,6 +86,12 @@ class Engine:
     def alone(self, prepare: Callable[[Commit], Awaitable[None]]) -> asyncio.Future[None]:
         """A change that has a commit to itself. All other writes wait while it prepares."""
         return self._submit(Alone(prepare))
+
+    async def probe(self) -> None:
+        """Find out whether a store that failed works again. An unready service may get no requests."""
+        if self._failed_at and time.monotonic() > self._failed_at + PROBE_SECONDS:
+            with contextlib.suppress(Problem):
+                await self.change(Commit.pad)
 
     def _submit(self, request: Request) -> asyncio.Future[Any]:
         if self._closing:
@@ -91,59 +118,108 @@ class Engine:
 
     async def _commit(self) -> None:
         commit = Commit(self.registry, self.limits, self._stamps)
-        changes: list[tuple[asyncio.Future[Any], Any]] = []
-        batches: list[tuple[asyncio.Future[Any], slice, list[tuple[int, bytes]]]] = []
-        while self._queue and len(commit.tracks) + len(commit.changes) < COMMIT_READINGS:
-            if isinstance(self._queue[0][0], Alone) and (changes or batches):
-                break
-            request, future = self._queue.popleft()
-            if isinstance(request, Batch):
-                first, trackless = len(commit.tracks), commit.measure(request)
-                batches.append((future, slice(first, len(commit.tracks)), trackless))
-                continue
-            try:
-                if isinstance(request, Alone):
-                    changes.append((future, await request.prepare(commit)))
-                    break
-                changes.append((future, request(commit)))
-            except (Problem, StoreError) as problem:
-                _settle(future, problem)
-
+        waiters: list[Waiter] = []
+        try:
+            await self._prepare(commit, waiters)
+            record = commit.record()
+            sequence = await self._log(record) if record else 0
+        except Exception as error:
+            if not isinstance(error, StoreError):
+                log.exception("A commit could not be prepared")
+                await asyncio.sleep(0)
+            cause = "the store failed" if isinstance(error, StoreError) else "of a fault in the service"
+            for waiter in waiters:
+                self._answer(
+                    waiter, Problem(f"Nothing was stored, because {cause}; try again", "unavailable", 503)
+                )
+            return
         results: list[bytes] = [b""] * len(commit.tracks)
         unfinished: dict[int, Awaitable[None]] = {}
-        if record := commit.record():
-            try:
-                sequence = await self.store.append(records.encode(record))
-            except StoreError as error:
-                log.error("A commit failed: %s", error)
-                for future in (request[0] for requests in (changes, batches) for request in requests):
-                    _settle(
-                        future,
-                        Problem("Nothing was stored, as the store failed; try again", "unavailable", 503),
-                    )
-                return
+        if record:
             self._apply_changes(sequence, record, commit.made)
-            readings = Readings.of(record, commit.tracks, commit.details)
-            unfinished = self._apply_readings(
-                sequence, record, readings, partial(self._collect, commit, results)
+            readings, collect = (
+                Readings.of(record, commit.tracks, commit.details),
+                partial(self._collect, commit, results),
             )
-        for future, value in changes:
-            _settle(future, value)
-        for future, span, trackless in batches:
-            self.counts[REJECTED] += len(trackless)
-            if unfinished and (
-                jobs := {unfinished[i] for i in range(span.start, span.stop) if i in unfinished}
-            ):
-                task = asyncio.create_task(_reply_after(jobs, future, results, span, trackless))
+            unfinished = self._apply_readings(sequence, record, readings, collect)
+        for waiter in waiters:
+            if unfinished and (jobs := {unfinished[i] for i in waiter.span if i in unfinished}):
+                task = asyncio.create_task(self._reply_after(jobs, waiter, results))
                 self._replies.add(task)
                 task.add_done_callback(self._replies.discard)
             else:
-                _reply(future, results, span, trackless)
+                self._reply(waiter, results)
+
+    async def _prepare(self, commit: Commit, waiters: list[Waiter]) -> None:
+        """Move requests from the queue into a commit. One that is refused is answered at once."""
+        while self._queue and len(commit.tracks) + len(commit.changes) < COMMIT_READINGS:
+            if isinstance(self._queue[0][0], Alone) and waiters:
+                return
+            waiters.append(waiter := Waiter(*self._queue.popleft()))
+            request, first = waiter.request, len(commit.tracks)
+            try:
+                if isinstance(request, Alone):
+                    await request.prepare(commit)
+                    return
+                if not isinstance(request, Batch):
+                    waiter.value = request(commit)
+                elif request.stream and request.stream.broken:
+                    raise Problem("An earlier frame was not stored; send both again", "unavailable", 503)
+                else:
+                    waiter.value = commit.measure(request)
+                    waiter.span = range(first, len(commit.tracks))
+            except Problem as problem:
+                self._answer(waiters.pop(), problem)
+
+    async def _log(self, record: records.Record) -> int:
+        start = time.monotonic()
+        try:
+            if self.checkpoints.stuck:
+                raise StoreError("History cannot be saved, and there is no room in memory for more.")
+            sequence = await self.store.append(records.encode(record))
+        except StoreError as error:
+            if not self._failed_at:
+                log.error("Writes are refused until the store works again: %s", error)
+            self._failed_at = time.monotonic()
+            self.vitals.failures += 1
+            raise
+        if self._failed_at:
+            log.info("The store works again.")
+        self._failed_at = None
+        self.vitals.commit_time.observe(time.monotonic() - start)
+        return sequence
+
+    async def _reply_after(self, jobs: set[Awaitable[None]], waiter: Waiter, results: list[bytes]) -> None:
+        await asyncio.gather(*jobs)
+        self._reply(waiter, results)
+
+    def _reply(self, waiter: Waiter, results: list[bytes]) -> None:
+        if not isinstance(waiter.request, Batch):
+            self._answer(waiter, waiter.value)
+            return
+        own = results[waiter.span.start : waiter.span.stop]
+        if trackless := dict(waiter.value):
+            rest = iter(own)
+            own = [trackless.get(position) or next(rest) for position in range(len(own) + len(trackless))]
+            self.vitals.counts[REJECTED] += len(trackless)
+        self.vitals.latency.observe(time.time() - waiter.request.arrival / 1e6)
+        self._answer(waiter, own)
+
+    def _answer(self, waiter: Waiter, value: Any) -> None:
+        request, future, failed = waiter.request, waiter.future, isinstance(value, Problem)
+        if isinstance(request, Batch):
+            self.vitals.release(len(request.items))
+            if failed and request.stream:
+                request.stream.broken = True
+        if not future.cancelled():
+            (future.set_exception if failed else future.set_result)(value)
+            future.exception()  # Whoever asked may have gone, which is no cause for a warning.
 
     def _collect(
         self, commit: Commit, results: list[bytes], positions: list[int] | None, stepped: Stepped
     ) -> None:
-        self.counts = [total + count for total, count in zip(self.counts, stepped.counts, strict=True)]
+        for status, count in enumerate(stepped.counts):
+            self.vitals.counts[status] += count
         for index, outcome in stepped.rejected:
             at = index if positions is None else positions[index]
             track = commit.tracks[at]
@@ -250,23 +326,3 @@ class Engine:
             await asyncio.gather(
                 *set(self._apply_readings(sequence, record, readings, lambda *_: None).values())
             )
-
-
-def _settle(future: asyncio.Future[Any], value: Any) -> None:
-    if not future.cancelled():
-        (future.set_exception if isinstance(value, Exception) else future.set_result)(value)
-
-
-def _reply(
-    future: asyncio.Future[Any], results: list[bytes], span: slice, trackless: list[tuple[int, bytes]]
-) -> None:
-    own = results[span]
-    if trackless:
-        given, rest = dict(trackless), iter(own)
-        own = [given.get(position) or next(rest) for position in range(len(own) + len(given))]
-    _settle(future, own)
-
-
-async def _reply_after(jobs: set[Awaitable[None]], *reply: Any) -> None:
-    await asyncio.gather(*jobs)
-    _reply(*reply)

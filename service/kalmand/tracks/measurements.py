@@ -58,15 +58,17 @@ _EXPECTED = {
 
 def decode(body: bytes | str, limits: Limits) -> tuple[list[Item], bool]:
     """The items of a body, and whether it was a list. A bad item spoils only itself."""
+    if len(body) > 2 * limits.batch and body.lstrip()[:1] in ("[", b"["):
+        limits.check("batch", "body", values.list_length(body), 413)
     try:
         data: Any = _DECODER.decode(body)
         items = data if isinstance(data, list) else [data]
         limits.check("batch", "body", len(items), 413)
     except (msgspec.DecodeError, UnicodeError, RecursionError):
-        data = values.parse_json(body)
+        data = values.parse_json(body, limits)
         if not isinstance(data, list | dict):
             raise Problem(f"body: expected a measurement or a list of them, but got {quote(data)}") from None
-        limits.check("batch", "body", len(data), 413)
+        limits.check("batch", "body", len(data) if isinstance(data, list) else 1, 413)
         items = [convert(item) for item in (data if isinstance(data, list) else [data])]
     return items, isinstance(data, list)
 

@@ -2,6 +2,7 @@
 
 from kalmand.tracks.config import Config, parse
 from kalmand.tracks.design import Design, design_of
+from kalmand.tracks.design.assembly import with_work
 from kalmand.tracks.limits import Limits
 from kalmand.tracks.measurements import Measurement
 from kalmand.tracks.problems import Problem
@@ -10,8 +11,8 @@ from kalmand.tracks.problems import Problem
 class Profile:
     def __init__(self, config: Config, limits: Limits | None = None) -> None:
         """Checks and compiles the config, so call this off the event loop."""
-        self.config = config
         self._designs: dict[int | None, Design] = {None: design_of(config, limits)}
+        self.config = with_work(config, limits)
 
     def design(self, first: Measurement, limits: Limits) -> Design:
         """The design for a new track, whose first reading may settle its dimensions."""

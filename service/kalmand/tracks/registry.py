@@ -19,6 +19,8 @@ class Registry:
         self._ids: SortedList[str] = SortedList()
         self.built_in: dict[str, Profile] = {}
         self.profiles: dict[str, Profile] = {}
+        self.size = 0
+        """The sum of the tracks' designs' sizes."""
         self.next_key = records.CATALOGUE_KEY + 1
 
     def track(self, track_id: str) -> Track:
@@ -35,6 +37,8 @@ class Registry:
                 yield self.tracks[track_id]
 
     def add(self, track: Track) -> None:
+        replaced = self.by_key.get(track.key)
+        self.size += track.design.size - (replaced.design.size if replaced else 0)
         self.by_key[track.key] = track
         self.next_key = max(self.next_key, track.key + 1)
         # In recovery, a snapshot may be of a later track with this id than the log has reached.
@@ -46,6 +50,7 @@ class Registry:
 
     def remove(self, track: Track) -> None:
         del self.by_key[track.key]
+        self.size -= track.design.size
         if self.tracks.get(track.id) is track:
             del self.tracks[track.id]
             self._ids.remove(track.id)

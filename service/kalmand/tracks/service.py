@@ -9,34 +9,38 @@ import time
 from collections.abc import AsyncIterator, Callable
 from concurrent.futures import Future
 from functools import partial
-from typing import Any
+from typing import Any, TypeVar
 
 import orjson
+from pydantic import BaseModel
 
 from kalmand.storage.base import Store
 from kalmand.tracks import clouds, history, measurements, rework, templates, values, warmup
-from kalmand.tracks.commit import Batch, Commit
+from kalmand.tracks.commit import Batch, Commit, Stream
 from kalmand.tracks.config import Config, Pin, parse
 from kalmand.tracks.design import Design, design_of
 from kalmand.tracks.engine import Engine
-from kalmand.tracks.limits import Limits
 from kalmand.tracks.pages import bad_cursor, listing
 from kalmand.tracks.problems import Problem, quote, unknown_track
 from kalmand.tracks.profiles import Profile
 from kalmand.tracks.silence import has_expired
 from kalmand.tracks.track import Track, documents
+from kalmand.tracks.vitals import Vitals
 
 log = logging.getLogger(__name__)
+T = TypeVar("T", bound=BaseModel)
 
+PAGE_BYTES = 16 << 20
+"""A page of tracks is written in one go, so it ends early rather than hold up commits."""
 SWEEP_SECONDS = 0.1
 START_SECONDS = 60
 """How long a request waits for a service that is starting."""
 
 
 class Service:
-    def __init__(self, store: Store, limits: Limits, checkpoint_every: int) -> None:
-        self.limits, self._store = limits, store
-        self._engine = Engine(store, limits, checkpoint_every)
+    def __init__(self, store: Store, vitals: Vitals, checkpoint_every: int) -> None:
+        self.vitals, self.limits, self._store = vitals, vitals.limits, store
+        self._engine = Engine(store, vitals, checkpoint_every)
         self._registry, self.hub = self._engine.registry, self._engine.hub
         self._started, self._born = asyncio.Event(), time.monotonic()
 
@@ -70,8 +74,13 @@ class Service:
                 engine.checkpoints.close()
 
     @property
-    def ready(self) -> bool:
-        return self._started.is_set()
+    def trouble(self) -> str | None:
+        """Why the service cannot take measurements, if it cannot."""
+        return self._engine.trouble if self._started.is_set() else "The service is compiling or recovering"
+
+    @property
+    def track_count(self) -> int:
+        return len(self._registry.tracks)
 
     async def started(self) -> None:
         if not self._started.is_set():
@@ -91,6 +100,7 @@ class Service:
 
         while True:
             await asyncio.sleep(SWEEP_SECONDS)
+            await self._engine.probe()
             if expired := self._engine.silence.sweep(time.time()):
                 with contextlib.suppress(Problem):
                     await self._engine.change(partial(expire, expired))
@@ -99,12 +109,15 @@ class Service:
                         self._engine.silence.watch(track)
 
     def measure(
-        self, body: bytes | str, track: str | None, profile: str, detail: int
+        self, body: bytes | str, track: str | None, profile: str, detail: int, stream: Stream | None = None
     ) -> tuple[asyncio.Future[list[bytes]], bool, int]:
         """Queue a body's measurements. Returns the Results to come, whether it is a list, and its length."""
         items, is_list = measurements.decode(body, self.limits)
-        batch = Batch(items, track, profile, detail, time.time_ns() // 1000)
+        batch = Batch(items, track, profile, detail, time.time_ns() // 1000, stream)
         return self._engine.measure(batch), is_list, len(items)
+
+    def _parse(self, schema: type[T], body: bytes) -> T:
+        return parse(schema, values.parse_json(body, self.limits))
 
     def check_profile(self, name: str) -> None:
         self._registry.profile(name)
@@ -112,20 +125,16 @@ class Service:
     async def put_track(self, track_id: str, body: bytes, replace: bool) -> tuple[bool, bytes, Design]:
         """Returns whether the track is new, its document and its design."""
         values.check_name(track_id, "id")
-        design = await asyncio.to_thread(lambda: design_of(_config(body), self.limits))
+        design = await asyncio.to_thread(lambda: design_of(self._parse(Config, body), self.limits))
 
         def put(commit: Commit) -> tuple[bool, Track]:
-            if existing := commit.track(track_id):
-                if replace:
-                    commit.delete(existing)
-                elif existing.design is design or existing.design.same_as(design):
-                    return False, existing
-                else:
-                    cure = "add ?replace=true to start it afresh, or use another id"
-                    raise Problem(
-                        f"id: track {quote(track_id)} exists with another config; {cure}", "conflict", 409
-                    )
-            return True, commit.create(track_id, design)
+            existing = commit.track(track_id)
+            if existing is None or replace:
+                return True, commit.create(track_id, design, existing)
+            if existing.design is design or existing.design.same_as(design):
+                return False, existing
+            cure = "add ?replace=true to start it afresh, or use another id"
+            raise Problem(f"id: track {quote(track_id)} exists with another config; {cure}", "conflict", 409)
 
         created, track = await self._engine.change(put)
         return created, documents([track])[0], design
@@ -139,6 +148,8 @@ class Service:
         except ValueError:
             raise bad_cursor() from None
         tracks = list(itertools.islice(self._registry.matching(prefix, after), limit + 1))
+        sizes = itertools.accumulate(track.design.reply_sizes[-1] for track in tracks[:limit])
+        limit = max(1, sum(size <= min(PAGE_BYTES, self.limits.reply_bytes) for size in sizes))
         following = tracks[limit - 1].id.encode().hex() if len(tracks) > limit else None
         return listing(documents(tracks[:limit]), following)
 
@@ -160,7 +171,7 @@ class Service:
 
     async def pin(self, track_id: str, body: bytes) -> tuple[bool, bytes]:
         """Returns whether the pin is new, and its Gaussian."""
-        at = values.microseconds(parse(Pin, values.parse_json(body)).t)
+        at = values.microseconds(self._parse(Pin, body).t)
         created, t = await rework.pin(self._engine, self._registry.track(track_id), at)
         pinned = orjson.loads(self.get_track(track_id)).get("pinned", [])
         return created, orjson.dumps(
@@ -179,7 +190,7 @@ class Service:
             "uptime": time.monotonic() - self._born,
             "tracks": len(self._registry.tracks),
             "subscribers": len(self.hub.subscribers),
-            "measurements": dict(zip(templates.STATUSES, self._engine.counts, strict=True)),
+            "measurements": dict(zip(templates.STATUSES, self.vitals.counts, strict=True)),
         }
 
     async def particles(self, track_id: str, limit: int, quantiles: list[float]) -> bytes:
@@ -199,7 +210,7 @@ class Service:
     async def put_profile(self, name: str, body: bytes) -> bool:
         """Returns whether the profile is new."""
         values.check_name(name, "name")
-        profile = await asyncio.to_thread(lambda: Profile(_config(body), self.limits))
+        profile = await asyncio.to_thread(lambda: Profile(self._parse(Config, body), self.limits))
 
         def put(commit: Commit) -> bool:
             new = commit.profile(name) is None
@@ -217,10 +228,6 @@ class Service:
             commit.set_profile(name, None)
 
         await self._engine.change(delete)
-
-
-def _config(body: bytes) -> Config:
-    return parse(Config, values.parse_json(body))
 
 
 async def _abandonable(work: Callable[[], object]) -> None:

@@ -7,22 +7,52 @@ from datetime import UTC, datetime, timedelta
 from typing import Any
 
 import numpy as np
+import numpy.typing as npt
 
 from kalmand.estimation.algebra import LARGEST
 from kalmand.estimation.native import Array
 from kalmand.estimation.roots import factor_array
+from kalmand.tracks.limits import Limits
 from kalmand.tracks.problems import Problem, quote
 
+_NOT_MARKS = bytes(set(range(256)) - set(b'[]{},"'))
+_STEPS = bytes.maketrans(b"[{]},", b"\x01\x01\xff\xff\x00")
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 _DATE = re.compile(r"\d{4}-\d\d-\d\d")
 
 
-def parse_json(body: bytes | str) -> Any:
+def _structure(body: bytes | str) -> bytes:
+    """The brackets and commas of JSON, without those in strings."""
+    text = body.encode(errors="replace") if isinstance(body, str) else body
+    marks = np.frombuffer(
+        text.replace(b"\\\\", b"").replace(b'\\"', b"").translate(None, _NOT_MARKS), np.uint8
+    )
+    quotes = marks == ord('"')
+    return bytes(marks[~(quotes | np.logical_xor.accumulate(quotes))])
+
+
+def _levels(body: bytes | str) -> tuple[npt.NDArray[np.int8], npt.NDArray[np.int32]]:
+    steps = np.frombuffer(_structure(body).translate(_STEPS), np.int8)
+    return steps, np.cumsum(steps, dtype=np.int32)
+
+
+def _depth(body: bytes | str) -> int:
+    return int(_levels(body)[1].max(initial=0))
+
+
+def list_length(body: bytes | str) -> int:
+    """How many items a JSON list has, without making them."""
+    steps, levels = _levels(body)
+    return 1 + int(np.count_nonzero((steps == 0) & (levels == 1)))
+
+
+def parse_json(body: bytes | str, limits: Limits) -> Any:
     """NaN and Infinity are let through, so that the error can name the field that holds one."""
+    limits.check("nesting", "body", _depth(body), 400)
     try:
         return json.loads(body)
-    except RecursionError:
-        raise Problem("body: the JSON is nested too deeply; flatten it", "invalid", 400) from None
+    except RecursionError:  # In UTF-16, where brackets can hide in the bytes of a string.
+        raise limits.exceeded("nesting", "body", 400) from None
     except ValueError as error:
         raise Problem(f"body: not valid JSON ({error}); send one JSON value", "invalid", 400) from None
 
@@ -31,6 +61,7 @@ def microseconds(t: float | str, field: str = "t") -> int:
     if not isinstance(t, str):
         if -1e11 < t < 1e11:
             return round(t * 1e6)
+        t = max(min(t, 1e308), -1e308) if isinstance(t, int) else t
         if t - t != 0:
             raise Problem(f"{field}: {t} is not a finite number; give seconds")
         raise Problem(

@@ -13,7 +13,16 @@ from kalmand.estimation import buffer, smoothing
 from kalmand.estimation.layout import Sensor, Spec
 from kalmand.estimation.native import Array
 from kalmand.tracks import values
-from kalmand.tracks.config import Config, ExtendedFilter, KalmanFilter, KinematicModel, parse
+from kalmand.tracks.config import (
+    Config,
+    ExpressionModel,
+    ExtendedFilter,
+    KalmanFilter,
+    KinematicModel,
+    ModelConfig,
+    MultipleModelFilter,
+    parse,
+)
 from kalmand.tracks.design import filters, models, sensors, tuning
 from kalmand.tracks.limits import Limits
 from kalmand.tracks.problems import Problem
@@ -44,6 +53,10 @@ class Design:
     alone: bool
     templates: Templates
     text: bytes = field(init=False)
+    size: int = field(init=False)
+    """About how many bytes a track takes with its window full."""
+    reply_sizes: tuple[int, int, int] = field(init=False)
+    """About how many bytes a Result takes, by its detail."""
     traits: bytes = field(init=False)
     """JSON members that tell a subscriber how to read the estimates."""
     regressed: frozenset[int] = field(init=False)
@@ -52,7 +65,12 @@ class Design:
     def __post_init__(self) -> None:
         kinds = self.config.sensors.values() if self.config.model.type == "regression" else ()
         self.regressed = frozenset(index for index, sensor in enumerate(kinds) if sensor.type == "value")
-        self.text = self.config.text()
+        self.text, spec = self.config.text(), self.spec
+        entries = max(spec.window, spec.lag) * 5 // 4 + 1
+        states = (spec.saved_states + 1) * self.first_state.size + spec.forecast_size
+        self.size = 8 * (states + entries * spec.entry_size + 2 * spec.lag * spec.gaussian_size)
+        one, innovation = 20 * spec.gaussian_size, 20 * (spec.widest + 1) ** 2 + 200
+        self.reply_sizes = 0, one + innovation, 3 * one + innovation
         kind, frame = self.config.filter and self.config.filter.type, self.config.frame
         traits = {"filter": kind, "frame": frame, "states": self.states, "dims": self.spec.model.dims}
         self.traits = b"," + orjson.dumps(traits)[1:-1]
@@ -82,13 +100,32 @@ def design_of(config: Config, limits: Limits | None = None, dims: int | None = N
 
     The first use of a kind of model or filter compiles it, so call this off the event loop.
     """
-    design = _assemble(_with_dims(config, dims), limits)
+    design = _assemble(_with_dims(with_work(config, limits), dims), limits)
     return _DESIGNS.setdefault(design.text, design)
 
 
 def load_design(text: bytes) -> Design:
     """The design of a stored config, which limits lowered since do not bind."""
     return _DESIGNS.get(text) or design_of(parse(Config, orjson.loads(text)))
+
+
+def with_work(config: Config, limits: Limits | None) -> Config:
+    """A limit on work that is not the default goes into the config, so that a replay is held to the same."""
+
+    def bound(model: ModelConfig) -> ModelConfig:
+        if (
+            isinstance(model, ExpressionModel)
+            and model.work is None
+            and limits
+            and limits.work != Limits().work
+        ):
+            return model.model_copy(update={"work": limits.work})
+        return model
+
+    kind = config.filter
+    if isinstance(kind, MultipleModelFilter):
+        kind = kind.model_copy(update={"models": [bound(model) for model in kind.models]})
+    return config.changed(model=bound(config.model), filter=kind)
 
 
 def _with_dims(config: Config, dims: int | None) -> Config:

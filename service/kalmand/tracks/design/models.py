@@ -24,8 +24,6 @@ from kalmand.tracks.problems import Problem
 
 ORDERS = {"random_walk": 1, "constant_velocity": 2, "constant_acceleration": 3}
 FIRST_TURN_RATE_SD = 0.2
-GAP_WORK = 1e9
-"""Rough arithmetic operations that an expression model may spend on one gap: about a second."""
 
 
 @dataclass
@@ -156,6 +154,7 @@ def _expression(model: ExpressionModel, at: str, limits: Limits | None) -> Motio
     n, inputs = len(model.states), model.inputs or []
     if limits:
         limits.check("states", f"{at}.states", n)
+        limits.check("work", f"{at}.work", model.work or 0)
     name, noise = _noise(model, at, "dxdt", "f")
     texts, u = getattr(model, name), _input(model.u, len(inputs), at, "inputs", limits)
     if len(texts) != n:
@@ -176,6 +175,6 @@ def _expression(model: ExpressionModel, at: str, limits: Limits | None) -> Motio
         step=model.step or 0.0,
         noise=noise,
         program=program,
-        budget=max(GAP_WORK // (evaluation * (1 if model.step else 6)), 1000),
+        budget=max((model.work or Limits().work) // (evaluation * (1 if model.step else 6)), 1),
     )
     return Motion(struct, model.states, u, names, unbounded=True)
