@@ -22,7 +22,12 @@ BUSY_ROUNDS = 300
 
 class Subscriber:
     def __init__(
-        self, registry: Registry, ids: Iterable[str], prefix: str | None, max_rate: float | None, least_interval: Callable[[], float]
+        self,
+        registry: Registry,
+        ids: Iterable[str],
+        prefix: str | None,
+        max_rate: float | None,
+        least_interval: Callable[[], float],
     ) -> None:
         self._least_interval = least_interval
         self._find, self._ids = registry.tracks.get, set(ids)
