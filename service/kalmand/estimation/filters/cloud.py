@@ -8,7 +8,7 @@ particle is held as its offset from the mean, which in a geographic frame is in 
 import math
 
 from kalmand.estimation import chance, frames
-from kalmand.estimation.algebra import add, copy, dot, fill
+from kalmand.estimation.algebra import add, copy, fill
 from kalmand.estimation.layout import Spec, belief_of, figures_of, mean_of, root_of, track_at
 from kalmand.estimation.native import Matrix, block, entry_point, kernel, matrix_of, part, row, view, zeros
 from kalmand.estimation.native.compiler import Table
@@ -122,15 +122,27 @@ def refresh(spec: Spec, belief: Matrix, work: Matrix) -> None:
 
 
 @kernel
+def moment(weights: Matrix, a: Matrix, a0: float, b: Matrix, b0: float, degree: int) -> float:
+    """Σ w·(a - a0), times (b - b0) for the second degree. Four sums side by side keep the adder busy."""
+    s0 = s1 = s2 = s3 = 0.0
+    whole, second = a.cols - a.cols % 4, degree == 2
+    for p in range(0, whole, 4):
+        s0 += weights[p] * (a[p] - a0) * (b[p] - b0 if second else 1.0)
+        s1 += weights[p + 1] * (a[p + 1] - a0) * (b[p + 1] - b0 if second else 1.0)
+        s2 += weights[p + 2] * (a[p + 2] - a0) * (b[p + 2] - b0 if second else 1.0)
+        s3 += weights[p + 3] * (a[p + 3] - a0) * (b[p + 3] - b0 if second else 1.0)
+    for p in range(whole, a.cols):
+        s0 += weights[p] * (a[p] - a0) * (b[p] - b0 if second else 1.0)
+    return (s0 + s1) + (s2 + s3)
+
+
+@kernel
 def covariance(weights: Matrix, values: Matrix, centre: Matrix, out: Matrix) -> None:
     """The weighted mean and covariance of columns."""
     for i in range(values.rows):
-        middle = centre[i] = dot(weights, row(values, i))
+        centre[i] = moment(weights, row(values, i), 0.0, weights, 0.0, 1)
         for j in range(i + 1):
-            total, other = 0.0, centre[j]
-            for p in range(values.cols):
-                total += weights[p] * (values[i, p] - middle) * (values[j, p] - other)
-            out[i, j] = out[j, i] = total
+            out[i, j] = out[j, i] = moment(weights, row(values, i), centre[i], row(values, j), centre[j], 2)
 
 
 @kernel
