@@ -8,7 +8,6 @@ taken before the work is handed to it.
 import asyncio
 import os
 import sqlite3
-import struct
 import threading
 import zlib
 from collections.abc import AsyncIterator, Callable, Iterator, Sequence
@@ -17,8 +16,9 @@ from pathlib import Path
 from queue import SimpleQueue
 from typing import Any, TypeVar
 
-from kalmand.storage import sqlite_file
+from kalmand.storage import sqlite_checks, sqlite_file
 from kalmand.storage.base import Checkpoint, Chunk, StoreError
+from kalmand.storage.sqlite_checks import DamagedError, checksum, explain, log_bounds
 
 T = TypeVar("T")
 _Row = tuple[Any, ...]
@@ -57,16 +57,17 @@ class SqliteStore:
                 self._lock = sqlite_file.lock(folder)
                 undo.callback(os.close, self._lock)
                 sqlite_file.prepare(folder)
+                reading = undo.enter_context(closing(sqlite_file.connect(self._path, read_only=True)))
                 writing = undo.enter_context(closing(sqlite_file.connect(self._path)))
-                reading = undo.enter_context(closing(sqlite_file.connect(self._path)))
-                reading.execute("PRAGMA query_only = ON")
-                self._sequence = _log_bounds(writing)[1]
+                self._sequence = log_bounds(writing)[1]
+                self._mark = sqlite_checks.Mark(folder)
                 undo.pop_all()
         except (OSError, sqlite3.Error) as error:
-            raise _explain(error, "open", self._path) from error
+            raise explain(error, "open", self._path) from error
         self._writer = _Worker(writing, "write", self._path)
         self._reader = _Worker(reading, "read", self._path)
         self._closing: asyncio.Future[None] | None = None
+        self._written = False
 
     async def append(self, record: bytes) -> int:
         crc = zlib.crc32(record)
@@ -79,7 +80,11 @@ class SqliteStore:
             self._sequence += 1
             return self._sequence
 
-        return await self._writer.run(insert)
+        self._written = True
+        sequence = await self._writer.run(insert)
+        if self._closing is None:
+            self._mark.note(sequence)
+        return sequence
 
     async def save(self, checkpoint: Checkpoint) -> None:
         statements = list(_statements(checkpoint))
@@ -94,21 +99,22 @@ class SqliteStore:
                     connection.execute("DELETE FROM log WHERE sequence <= ?", trim)
                     connection.execute("UPDATE trimmed SET sequence = max(sequence, ?)", trim)
 
+        self._written = True
         await self._writer.run(apply)
 
     async def records(self) -> AsyncIterator[tuple[int, bytes]]:
-        previous, newest = await self._reader.run(_log_bounds)
+        previous, newest = await self._reader.run(log_bounds)
         async for sequence, crc, data in self._scan(_GET_RECORDS, previous + 1, newest):
             # A gap is damage, unless a trim has overtaken this reader.
-            if sequence != previous + 1 and (await self._reader.run(_log_bounds))[0] < sequence - 1:
-                raise _damaged(self._path, f"log record {previous + 1} is missing")
-            self._verify(f"log record {sequence}", crc, data)
+            if sequence != previous + 1 and (await self._reader.run(log_bounds))[0] < sequence - 1:
+                raise DamagedError(self._path, f"log record {previous + 1} is missing")
+            sqlite_checks.verify_record(self._path, sequence, crc, data)
             previous = sequence
             yield sequence, data
 
     async def snapshots(self) -> AsyncIterator[tuple[int, bytes]]:
         async for key, crc, data in self._scan(_GET_SNAPSHOTS, _LOWEST, _HIGHEST):
-            self._verify(f"the snapshot of key {key}", crc, data, key)
+            sqlite_checks.verify_snapshot(self._path, key, crc, data)
             yield key, data
 
     async def chunks(
@@ -124,7 +130,7 @@ class SqliteStore:
         low, high = await self._reader.run(bounds)
         rows = self._scan(_GET_CHUNKS, low, high, key, end, start, descending=newest_first)
         async for index, first, last, crc, data in rows:
-            self._verify(f"history chunk {index} of key {key}", crc, data, key, index, first, last)
+            sqlite_checks.verify_chunk(self._path, key, index, first, last, crc, data)
             yield Chunk(key, index, first, last, data)
 
     async def close(self) -> None:
@@ -135,9 +141,12 @@ class SqliteStore:
         await asyncio.shield(self._closing)
 
     def _release(self) -> None:
-        # One after the other, so that the last connection folds the write-ahead log into the file.
-        self._reader.close()
-        self._writer.close()
+        # Closed last, the writer folds the write-ahead log into the file. A start that failed before it
+        # wrote anything may have met damage, so it leaves the files as it found them.
+        fold = self._written or not sqlite_file.has_frames(self._path)
+        for worker in (self._reader, self._writer) if fold else (self._writer, self._reader):
+            worker.close()
+        self._mark.close(keep=sqlite_file.has_frames(self._path))
         os.close(self._lock)
 
     async def _scan(
@@ -168,11 +177,6 @@ class SqliteStore:
                 return
             low, high = (low, rows[-1][0] - 1) if descending else (rows[-1][0] + 1, high)
             size = min(4 * size, _LARGEST_PAGE_BYTES)
-
-    def _verify(self, what: str, crc: object, data: object, *labels: int) -> None:
-        numbered = all(isinstance(label, int) for label in labels)
-        if not (numbered and isinstance(data, bytes) and crc == _checksum(data, *labels)):
-            raise _damaged(self._path, f"{what} fails its checksum")
 
 
 class _Worker:
@@ -207,7 +211,7 @@ class _Worker:
             try:
                 result = work(self._connection)
             except Exception as error:
-                failure = _explain(error, self._verb, self._path)
+                failure = explain(error, self._verb, self._path)
                 failure.__cause__ = error
             with suppress(RuntimeError):  # The caller's loop has closed.
                 future.get_loop().call_soon_threadsafe(_settle, future, result, failure)
@@ -222,25 +226,9 @@ def _settle(future: asyncio.Future[Any], result: object, failure: StoreError | N
         future.set_exception(failure)
 
 
-def _log_bounds(connection: sqlite3.Connection) -> tuple[int, int]:
-    """The sequence numbers of the last record trimmed and the last one appended."""
-    query = "SELECT sequence, coalesce((SELECT max(sequence) FROM log), sequence) FROM trimmed"
-    match connection.execute(query).fetchall():
-        case [(int(trimmed), int(newest))]:
-            return trimmed, newest
-    error = sqlite3.DatabaseError("the start of the log is not recorded")
-    error.sqlite_errorcode = sqlite3.SQLITE_CORRUPT
-    raise error
-
-
-def _checksum(data: bytes, *labels: int) -> int:
-    """CRC-32 of a blob and of the numbers that it is filed under."""
-    return zlib.crc32(data, zlib.crc32(struct.pack(f"<{len(labels)}q", *labels)))
-
-
 def _statements(checkpoint: Checkpoint) -> Iterator[_Statement]:
-    chunks = [(*chunk[:4], _checksum(chunk.data, *chunk[:4]), chunk.data) for chunk in checkpoint.chunks]
-    snapshots = [(key, _checksum(data, key), data) for key, data in checkpoint.snapshots]
+    chunks = [(*chunk[:4], checksum(chunk.data, *chunk[:4]), chunk.data) for chunk in checkpoint.chunks]
+    snapshots = [(key, checksum(data, key), data) for key, data in checkpoint.snapshots]
     dropped = [(key,) for key in checkpoint.dropped]
     yield from _in_groups(_PUT_CHUNKS, chunks)
     yield from _in_groups(_PUT_SNAPSHOTS, snapshots)
@@ -254,18 +242,3 @@ def _in_groups(sql: str, rows: Sequence[_Row]) -> Iterator[_Statement]:
         group = rows[offset : offset + _ROWS_PER_STATEMENT]
         places = f"({','.join('?' * len(group[0]))})"
         yield sql.format(",".join([places] * len(group))), [value for row in group for value in row]
-
-
-def _damaged(path: Path, cause: str) -> StoreError:
-    return StoreError(f"{path} is damaged: {cause}. Restore the data folder from a backup.")
-
-
-def _explain(error: Exception, verb: str, path: Path) -> StoreError:
-    primary_code = getattr(error, "sqlite_errorcode", 0) & 0xFF
-    if primary_code in (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB):
-        return _damaged(path, str(error))
-    if primary_code == sqlite3.SQLITE_BUSY:
-        cure = "Close the other program that has it open."
-    else:
-        cure = "Check that the data folder is a writable folder on a local disk with room to spare."
-    return StoreError(f"Cannot {verb} {path}: {error}. {cure}")

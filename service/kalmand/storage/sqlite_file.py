@@ -7,6 +7,7 @@ import sys
 from contextlib import closing
 from pathlib import Path
 
+from kalmand.storage import sqlite_checks
 from kalmand.storage.base import FORMAT_VERSION, StoreError
 
 FILE_NAME = "kalmand.db"
@@ -75,22 +76,37 @@ def lock(folder: Path) -> int:
 def prepare(folder: Path) -> Path:
     """The path of the locked folder's store, made if there is none. A refusal leaves the folder as it was."""
     path = folder / FILE_NAME
-    wal = folder / f"{FILE_NAME}-wal"
-    for needed in (folder, path, wal):
+    companions = (folder / f"{FILE_NAME}-wal", folder / sqlite_checks.MARK_NAME)
+    for needed in (folder, path, *companions):
         if needed.exists() and not os.access(needed, os.W_OK):
             raise StoreError(f"{needed} is not writable. Allow writing to it, or choose another data folder.")
     if path.exists():
-        _recognise(path)
-    elif wal.exists():
-        raise StoreError(f"{path} is missing, though {wal.name} is there. Restore the folder from a backup.")
+        recognise(path)
+        mark = sqlite_checks.acknowledged(folder)
+        with closing(connect(path, read_only=has_frames(path))) as connection:
+            sqlite_checks.require_records(connection, path, mark)
+    elif left := next(filter(Path.exists, companions), None):
+        raise StoreError(f"{path} is missing, though {left.name} is there. Restore the folder from a backup.")
     else:
         _create(path)
     return path
 
 
-def connect(path: Path) -> sqlite3.Connection:
-    """A connection in autocommit mode whose commits reach the disk, for one thread at a time."""
-    connection = sqlite3.connect(path, isolation_level=None, check_same_thread=False)
+def has_frames(path: Path) -> bool:
+    """Whether the write-ahead log holds anything, as it does while the store is in use and after a crash."""
+    try:
+        return Path(f"{path}-wal").stat().st_size > 0
+    except FileNotFoundError:
+        return False
+
+
+def connect(path: Path, *, read_only: bool = False) -> sqlite3.Connection:
+    """A connection in autocommit mode whose commits reach the disk, for one thread at a time.
+
+    The last one to close folds the write-ahead log into the file and deletes it, unless it is read-only.
+    """
+    address = f"{path.absolute().as_uri()}?mode={'ro' if read_only else 'rw'}"
+    connection = sqlite3.connect(address, uri=True, isolation_level=None, check_same_thread=False)
     try:
         connection.executescript(_SETTINGS)
         # After a crash the newest header may still lie in the write-ahead log.
@@ -101,7 +117,7 @@ def connect(path: Path) -> sqlite3.Connection:
     return connection
 
 
-def _recognise(path: Path) -> None:
+def recognise(path: Path) -> None:
     # Read as plain bytes, because SQLite may recover or checkpoint any database that it opens.
     with path.open("rb") as file:
         magic, version, application = _HEADER.unpack(file.read(_HEADER.size).ljust(_HEADER.size))
@@ -125,10 +141,18 @@ def _require_version(path: Path, version: int) -> None:
 def _create(path: Path) -> None:
     # Built under another name, so that a crash leaves either a whole store or none.
     draft = path.with_name(f"{path.name}.new")
-    for suffix in ("", "-journal", "-wal", "-shm"):
-        Path(f"{draft}{suffix}").unlink(missing_ok=True)
+    remove(draft)
     with closing(sqlite3.connect(draft, isolation_level=None)) as connection:
         connection.executescript("PRAGMA fullfsync = ON;" + _SCHEMA)
+    publish(draft, path)
+
+
+def remove(draft: Path) -> None:
+    for suffix in ("", "-journal", "-wal", "-shm"):
+        Path(f"{draft}{suffix}").unlink(missing_ok=True)
+
+
+def publish(draft: Path, path: Path) -> None:
     draft.replace(path)
     _sync_folder(path.parent)
 
