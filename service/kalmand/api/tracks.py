@@ -1,6 +1,7 @@
 """Tracks, their past, and profiles."""
 
 import asyncio
+from collections.abc import AsyncIterator, Iterator
 from typing import Annotated, Literal
 from urllib.parse import urlencode
 
@@ -16,6 +17,7 @@ from kalmand.export import WRITERS
 from kalmand.tracks import pages
 from kalmand.tracks.config import Config, Pin
 from kalmand.tracks.history import EARLIEST, LATEST
+from kalmand.tracks.service import Service
 
 router = APIRouter(prefix="/v1", responses=schemas.PROBLEMS)
 
@@ -106,14 +108,24 @@ async def get_history(
     limit = max(1, min(limit, service.limits.reply_bytes // (20 * past.width)))
     query = pages.Query(kind == "smoothed", *span, limit, cursor, last)
     if format == "json":
-        return StreamingResponse(await pages.as_json(past, query, readings), media_type="application/json")
+        return StreamingResponse(
+            _politely(service, await pages.as_json(past, query, readings)), media_type="application/json"
+        )
     pieces, following = await pages.as_file(past, query, id, format)
     headers = {}
     if following is not None:
         # A relative reference stays right behind a proxy.
         address = urlencode({**request.query_params, "cursor": following})
         headers["Link"] = f'<history?{address}>; rel="next"'
-    return StreamingResponse(pieces, headers=headers, media_type=WRITERS[format].media_type)
+    return StreamingResponse(
+        _politely(service, pieces), headers=headers, media_type=WRITERS[format].media_type
+    )
+
+
+async def _politely(service: Service, pieces: Iterator[bytes]) -> AsyncIterator[bytes]:
+    for piece in pieces:
+        yield piece
+        await service.vitals.lull()
 
 
 @router.get("/tracks/{id}/particles", tags=["estimates"], response_model=schemas.Cloud)

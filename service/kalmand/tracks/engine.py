@@ -108,7 +108,6 @@ class Engine:
                 await self.checkpoints.room()
                 await self._commit()
             else:
-                self.hub.busy = False
                 self._waiting.clear()
                 await self._waiting.wait()
         await asyncio.gather(*self._replies)
@@ -122,7 +121,6 @@ class Engine:
         waiters: list[Waiter] = []
         try:
             await self._prepare(commit, waiters)
-            self.hub.busy = self.vitals.queued > 2 * COMMIT_READINGS
             record = commit.record()
             sequence = await self._log(record) if record else 0
         except Exception as error:

@@ -1,7 +1,7 @@
-"""Pages of history as JSON or as files, written in pieces between which other requests are served."""
+"""Pages of history as JSON or as files, written in pieces so that other requests can be served between."""
 
 import asyncio
-from collections.abc import AsyncIterator, Iterator
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -49,7 +49,7 @@ async def _load(past: History, query: Query) -> tuple[Array, Array, str | None]:
     return page.entries, await past.estimates(page.entries, query.smooth), following
 
 
-async def as_json(past: History, query: Query, with_readings: bool) -> AsyncIterator[bytes]:
+async def as_json(past: History, query: Query, with_readings: bool) -> Iterator[bytes]:
     rows, reports, following = await _load(past, query)
     template = past.design.templates.gaussian + templates.END
     bounds = np.append(np.flatnonzero(np.diff(rows[:, 0], prepend=np.nan)), len(rows))
@@ -65,7 +65,7 @@ async def as_json(past: History, query: Query, with_readings: bool) -> AsyncIter
             yield b"," * (start > 0) + b",".join(items)
         yield b'],"next":%b}' % orjson.dumps(following)
 
-    return _politely(pieces())
+    return pieces()
 
 
 def _with_readings(design: Design, items: list[bytes], rows: Array, bounds: Array) -> list[bytes]:
@@ -82,7 +82,7 @@ def _with_readings(design: Design, items: list[bytes], rows: Array, bounds: Arra
 
 async def as_file(
     past: History, query: Query, track_id: str, format: str
-) -> tuple[AsyncIterator[bytes], str | None]:
+) -> tuple[Iterator[bytes], str | None]:
     """The pieces of a file, and the next page's cursor."""
     kind, states, geographic = export.WRITERS[format], past.design.states, past.design.spec.geographic
     if kind.needs_geography and not geographic:
@@ -99,7 +99,7 @@ async def as_file(
         yield from writer.track(steps)
         yield writer.tail()
 
-    return _politely(pieces()), following
+    return pieces(), following
 
 
 def _steps(track_id: str, states: list[str], reports: Array) -> export.Steps:
@@ -108,9 +108,3 @@ def _steps(track_id: str, states: list[str], reports: Array) -> export.Steps:
     diagonal = [1 + n + i * (i + 3) // 2 for i in range(n)]
     estimates = export.Estimates.from_variances(reports[:, 1 : 1 + n], reports[:, diagonal])
     return export.Steps(track_id, states, reports[:, 0], estimates)
-
-
-async def _politely(pieces: Iterator[bytes]) -> AsyncIterator[bytes]:
-    for piece in pieces:
-        yield piece
-        await asyncio.sleep(0)

@@ -16,8 +16,9 @@ from kalmand.tracks.registry import Registry
 from kalmand.tracks.track import Track, summarise
 
 FRAME_UPDATES = 500
-BUSY_ROUNDS = 300
-"""Rounds a second among all subscribers while ingest is behind, since updates can be skipped."""
+BUSY_SHARE = 0.7
+BUSY_ROUNDS = 250
+"""Rounds a second among all subscribers while the event loop is that busy: updates can be skipped."""
 
 
 class Subscriber:
@@ -98,13 +99,15 @@ class Hub:
     def __init__(self, registry: Registry) -> None:
         self._registry = registry
         self.subscribers: set[Subscriber] = set()
-        self.busy = False
-        """Whether measurements are arriving faster than they are taken in."""
+        self._busy, self._sampled = False, (time.monotonic(), time.thread_time())
         self.closing = asyncio.Event()
         """Set when the service stops, which a stream that has no end must be told."""
 
     def _least_interval(self) -> float:
-        return len(self.subscribers) / BUSY_ROUNDS if self.busy else 0.0
+        if (elapsed := time.monotonic() - self._sampled[0]) > 0.25:
+            self._busy = time.thread_time() - self._sampled[1] > BUSY_SHARE * elapsed
+            self._sampled = time.monotonic(), time.thread_time()
+        return len(self.subscribers) / BUSY_ROUNDS if self._busy else 0.0
 
     @contextmanager
     def subscribe(

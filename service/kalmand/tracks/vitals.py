@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import time
 from collections import Counter
 from collections.abc import Callable, Iterator
 
@@ -11,6 +12,7 @@ from prometheus_client.core import CounterMetricFamily, Metric
 from kalmand.tracks.limits import Limits
 from kalmand.tracks.templates import STATUSES
 
+COURTESY_SECONDS = 0.01
 _SECONDS = (0.0005, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 10)
 
 
@@ -65,6 +67,21 @@ class Vitals:
         while self.queued >= self.limits.queued:
             self._eased.clear()
             await self._eased.wait()
+
+    async def lull(self) -> None:
+        """Let work in the background wait for waiting measurements, but not for long."""
+        await asyncio.sleep(0)
+        with contextlib.suppress(TimeoutError):
+            async with asyncio.timeout(COURTESY_SECONDS):
+                while self.queued:
+                    self._eased.clear()
+                    await self._eased.wait()
+
+    def give_way(self) -> None:
+        """The same, on another thread."""
+        deadline = time.monotonic() + COURTESY_SECONDS
+        while self.queued and time.monotonic() < deadline:
+            time.sleep(0.001)
 
     def release(self, count: int) -> None:
         self.queued -= count

@@ -123,16 +123,17 @@ def refresh(spec: Spec, belief: Matrix, work: Matrix) -> None:
 
 @kernel
 def moment(weights: Matrix, a: Matrix, a0: float, b: Matrix, b0: float, degree: int) -> float:
-    """Σ w·(a - a0), times (b - b0) for the second degree. Four sums side by side keep the adder busy."""
+    """Σ w, Σ w·(a - a0) or Σ w·(a - a0)·(b - b0), by degree. Four sums side by side keep the adder busy."""
+
+    def term(p: int) -> float:
+        return weights[p] * (a[p] - a0 if degree > 0 else 1.0) * (b[p] - b0 if degree > 1 else 1.0)
+
     s0 = s1 = s2 = s3 = 0.0
-    whole, second = a.cols - a.cols % 4, degree == 2
+    whole = a.cols - a.cols % 4
     for p in range(0, whole, 4):
-        s0 += weights[p] * (a[p] - a0) * (b[p] - b0 if second else 1.0)
-        s1 += weights[p + 1] * (a[p + 1] - a0) * (b[p + 1] - b0 if second else 1.0)
-        s2 += weights[p + 2] * (a[p + 2] - a0) * (b[p + 2] - b0 if second else 1.0)
-        s3 += weights[p + 3] * (a[p + 3] - a0) * (b[p + 3] - b0 if second else 1.0)
+        s0, s1, s2, s3 = s0 + term(p), s1 + term(p + 1), s2 + term(p + 2), s3 + term(p + 3)
     for p in range(whole, a.cols):
-        s0 += weights[p] * (a[p] - a0) * (b[p] - b0 if second else 1.0)
+        s0 += term(p)
     return (s0 + s1) + (s2 + s3)
 
 

@@ -7,6 +7,8 @@ for a reading too far from every particle.
 
 import math
 
+import numpy as np
+
 from kalmand.estimation import chance, frames, sensors
 from kalmand.estimation.algebra import LARGEST, add, bounded, copy, fill
 from kalmand.estimation.filters import cloud, kalman
@@ -36,6 +38,20 @@ MOST_PIECES = 32
 """A continuous nonlinear model gets its noise in pieces that are short against its own time scale."""
 
 
+_SERIES = tuple(1 / math.factorial(k) for k in range(13))
+
+
+@kernel
+def exponential(x: float) -> float:
+    """exp(x) for x ≤ 0, to 1e-13. Unlike the C library's, it runs on several particles at once."""
+    twos = np.floor(max(x, -700.0) * (1.0 / math.log(2.0)) + 0.5)
+    r, c = x - twos * math.log(2.0), _SERIES
+    upper = c[6] + r * (c[7] + r * (c[8] + r * (c[9] + r * (c[10] + r * (c[11] + r * c[12])))))
+    series = c[0] + r * (c[1] + r * (c[2] + r * (c[3] + r * (c[4] + r * (c[5] + r * upper)))))
+    power = np.int64((np.int64(np.int32(twos)) + 1023) << 52).view(np.float64)
+    return 0.0 if x < -700.0 else float(series * power)
+
+
 @kernel
 def weigh(spec: Spec, belief: Matrix, share: float, scores: Matrix) -> float:
     """Set the weights and ESS for log weights + share·scores. Returns the log of their sum."""
@@ -43,11 +59,10 @@ def weigh(spec: Spec, belief: Matrix, share: float, scores: Matrix) -> float:
     top = -math.inf
     for p in range(logs.cols):
         top = max(top, logs[p] + share * scores[p])
-    total = squares = 0.0
     for p in range(logs.cols):
-        weight = weights[p] = math.exp(logs[p] + share * scores[p] - top)
-        total += weight
-        squares += weight * weight
+        weights[p] = exponential(logs[p] + share * scores[p] - top)
+    total = cloud.moment(weights, weights, 0.0, weights, 0.0, 0)
+    squares = cloud.moment(weights, weights, 0.0, weights, 0.0, 1)
     scale = 1.0 / total
     for p in range(logs.cols):
         weights[p] *= scale
@@ -265,7 +280,7 @@ def correct(spec: Spec, belief: Matrix, entry: Matrix, innovation: Matrix, slack
     if status != ACCEPTED or rejecting:
         logs, figures_of(spec, belief)[ESS] = log_weights_of(spec, belief), ess
         for p in range(count):
-            weights_of(spec, belief)[p] = math.exp(logs[p])
+            weights_of(spec, belief)[p] = exponential(logs[p])
         if status != ACCEPTED:
             return status
         if reject(spec, belief, entry, N, work):
