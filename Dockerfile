@@ -26,6 +26,7 @@ RUN useradd --uid 10001 --user-group --create-home kalmand \
     && install -d -o kalmand -g kalmand /data
 COPY --from=build /opt/kalmand /opt/kalmand
 
+# On this address the service starts only with keys, or with KALMAND_INSECURE=1.
 ENV KALMAND_HOST=0.0.0.0 \
     KALMAND_PORT=8000 \
     KALMAND_DATA=/data \

@@ -11,6 +11,11 @@ x-container: &container
 services:
   kalmand:
     <<: *container
+    environment:
+      # The port is published on loopback only. Before you publish it further, set keys and remove this.
+      KALMAND_INSECURE: "1"
+      KALMAND_ALLOWED_HOSTS: kalmand
+      KALMAND_KEYS: ${KALMAND_KEYS:-}
     ports: ["127.0.0.1:8000:8000"]
     volumes: ["data:/data"]
     restart: unless-stopped
@@ -19,6 +24,8 @@ services:
   simulator:
     <<: *container
     command: [demo, --url, "http://kalmand:8000"]
+    environment:
+      KALMAND_KEY: ${KALMAND_KEY:-}
     depends_on:
       kalmand:
         condition: service_healthy

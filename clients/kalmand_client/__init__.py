@@ -1,7 +1,14 @@
 """The Python client of kalmand."""
 
 from kalmand_client.async_client import AsyncClient
-from kalmand_client.errors import ConflictError, KalmandError, NotFoundError, RejectedError, UnavailableError
+from kalmand_client.errors import (
+    AccessError,
+    ConflictError,
+    KalmandError,
+    NotFoundError,
+    RejectedError,
+    UnavailableError,
+)
 from kalmand_client.replies import (
     Cloud,
     Event,
@@ -20,6 +27,7 @@ from kalmand_client.replies import (
 from kalmand_client.sync_client import Client
 
 __all__ = [
+    "AccessError",
     "AsyncClient",
     "Client",
     "Cloud",

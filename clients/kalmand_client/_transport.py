@@ -2,7 +2,9 @@
 
 import asyncio
 import logging
+import os
 import random
+import re
 import time
 from collections.abc import AsyncIterator, Mapping
 from contextlib import asynccontextmanager, suppress
@@ -56,17 +58,22 @@ class Backoff:
 
 
 class Transport:
-    def __init__(self, url: str, timeout: float, retry_for: float) -> None:
+    def __init__(self, url: str, key: str | None, timeout: float, retry_for: float) -> None:
         parts = urlsplit(url)
         if parts.scheme not in ("http", "https") or not parts.hostname or parts.port == 0:
             raise ValueError(f"url must look like http://127.0.0.1:8000, not {url!r}")
         self.url = parts.geturl().rstrip("/")
+        key = (os.environ.get("KALMAND_KEY", "") if key is None else key).strip()
+        # Left to the HTTP libraries, the error would quote the key.
+        if not re.fullmatch(r"[!-~]*", key):
+            raise ValueError("key (or KALMAND_KEY) must be printable ASCII without spaces")
+        self._credentials = {"Authorization": f"Bearer {key}"} if key else {}
         self.timeout = timeout
         self.retry_for = retry_for
         # A proxy named in the environment cannot reach this machine's loopback.
         self._direct = parts.hostname in ("localhost", "127.0.0.1", "::1")
         mounts = {f"all://{parts.netloc.rpartition('@')[2]}": None} if self._direct else None
-        self._http = httpx.AsyncClient(timeout=timeout, mounts=mounts)
+        self._http = httpx.AsyncClient(timeout=timeout, mounts=mounts, headers=self._credentials)
 
     async def close(self) -> None:
         await self._http.aclose()
@@ -122,6 +129,7 @@ class Transport:
         try:
             socket = await connect(
                 "ws" + self._address(path, query).removeprefix("http"),
+                additional_headers=self._credentials,
                 compression=None,
                 max_size=LARGEST_REPLY,
                 max_queue=4,

@@ -26,6 +26,10 @@ class KalmandError(Exception):
         return f"{self.detail} [{self.code}]"
 
 
+class AccessError(KalmandError):
+    """The key is missing or unknown (status 401), or the request is not allowed (403)."""
+
+
 class NotFoundError(KalmandError):
     """There is no such track or profile."""
 
@@ -43,6 +47,8 @@ class UnavailableError(KalmandError):
 
 
 _BY_STATUS: dict[int, type[KalmandError]] = {
+    401: AccessError,
+    403: AccessError,
     404: NotFoundError,
     409: ConflictError,
     429: UnavailableError,

@@ -29,11 +29,18 @@ class Client:
 
     `timeout` is the seconds to wait for one reply. `retry_for` is the seconds to keep trying while the
     service is unreachable or overloaded, before `UnavailableError` is raised: 0 for no retries, `math.inf`
-    for no end.
+    for no end. `key` is for a service that has keys; the default is the variable KALMAND_KEY.
     """
 
-    def __init__(self, url: str = DEFAULT_URL, *, timeout: float = 30.0, retry_for: float = 60.0) -> None:
-        client = self._client = AsyncClient(url, timeout=timeout, retry_for=retry_for)
+    def __init__(
+        self,
+        url: str = DEFAULT_URL,
+        *,
+        key: str | None = None,
+        timeout: float = 30.0,
+        retry_for: float = 60.0,
+    ) -> None:
+        client = self._client = AsyncClient(url, key=key, timeout=timeout, retry_for=retry_for)
         bridge = self._bridge = Bridge()
         self._finalize = weakref.finalize(self, lambda: bridge.close(client.close()))
 

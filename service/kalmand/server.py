@@ -3,6 +3,7 @@
 import asyncio
 import contextlib
 import gc
+import ipaddress
 import logging
 import signal
 import socket
@@ -15,6 +16,7 @@ from typing import Any
 import uvicorn
 from uvicorn.loops.auto import auto_loop_factory
 
+from kalmand import logs
 from kalmand.api.app import create_app
 from kalmand.settings import Settings
 from kalmand.storage.base import Store
@@ -58,6 +60,24 @@ def tune_interpreter() -> None:
     sys.setswitchinterval(0.0005)
 
 
+def _check_exposure(settings: Settings) -> None:
+    if settings.roles:
+        return
+    try:
+        found = socket.getaddrinfo(settings.host or "0.0.0.0", None)
+    except (OSError, UnicodeError):
+        raise ServerError(
+            f"Cannot listen on {settings.host}: it is no address. Choose another host."
+        ) from None
+    if all(ipaddress.ip_address(address[0]).is_loopback for *_, address in found):
+        return
+    risk = f"Without keys, anyone who can reach {settings.host} can read, write and delete tracks"
+    if not settings.insecure:
+        cure = "Set KALMAND_KEYS or KALMAND_KEYS_FILE, or accept that with --insecure (KALMAND_INSECURE=1)"
+        raise ServerError(f"{risk}. {cure}.")
+    log.warning(risk)
+
+
 def _listen(settings: Settings) -> socket.socket:
     family = socket.AF_INET6 if ":" in settings.host else socket.AF_INET
     try:
@@ -89,6 +109,7 @@ def _signals(on_signal: Callable[[], None]) -> Iterator[None]:
 @contextlib.asynccontextmanager
 async def running(settings: Settings) -> AsyncIterator[Running]:
     """Serve on the current loop. The socket answers at once, and the body runs when the service is ready."""
+    _check_exposure(settings)
     threading.stack_size(STACK_BYTES)
     stop, task, ready = asyncio.Event(), asyncio.current_task(), False
 
@@ -135,8 +156,7 @@ async def running(settings: Settings) -> AsyncIterator[Running]:
 
 def run(main: Coroutine[Any, Any, None]) -> None:
     """Run a coroutine that serves, on the fastest loop that is installed."""
-    logging.basicConfig(level=logging.WARNING, format="%(asctime)s %(levelname)s %(message)s")
-    logging.getLogger("kalmand").setLevel(logging.INFO)
+    logs.configure("text")
     with (
         asyncio.Runner(loop_factory=auto_loop_factory()) as runner,
         contextlib.suppress(asyncio.CancelledError),

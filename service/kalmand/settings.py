@@ -6,6 +6,7 @@ import platformdirs
 from pydantic import Field
 from pydantic_settings import BaseSettings, SettingsConfigDict
 
+from kalmand import logs
 from kalmand.api.options import Options
 from kalmand.tracks.limits import Limits
 
@@ -17,5 +18,8 @@ class Settings(BaseSettings, Options):
     port: int = Field(8000, ge=0, le=65535)
     data: Path = Field(default_factory=lambda: platformdirs.user_data_path("kalmand", appauthor=False))
     memory: bool = False
+    insecure: bool = False
+    log_format: logs.Format = "auto"
+    log_level: logs.Level = "info"
     checkpoint_every: int = Field(500_000, ge=1)
     limits: Limits = Limits()

@@ -54,3 +54,10 @@ def test_the_health_check_follows_the_service(start_server):
     assert check() == 0
     server.kill()
     assert check() == 1
+
+
+def test_the_service_starts_without_keys_and_answers_to_its_name(start_server):
+    given = SERVICES["kalmand"]["environment"]
+    assert given["KALMAND_INSECURE"] == "1"
+    server = start_server(env={name: re.sub(r"\$\{\w+:-\}", "", value) for name, value in given.items()})
+    assert server.http.get("/v1/tracks", headers={"Host": "kalmand:8000"}).status_code == 200

@@ -8,6 +8,7 @@ from fastapi_offline import FastAPIOffline
 from pydantic.json_schema import models_json_schema
 
 from kalmand.api import (
+    access,
     analysis,
     dashboard,
     errors,
@@ -46,6 +47,7 @@ def create_app(service: Service, options: Options) -> FastAPI:
         generate_unique_id_function=lambda route: route.name,
     )
     app.state.service, app.state.options = service, options
+    access.install(app, options)
     errors.install(app)
     for module in (ingest, tracks, forecast, fitting, analysis, subscribe, operations):
         app.include_router(module.router)
@@ -58,6 +60,7 @@ def create_app(service: Service, options: Options) -> FastAPI:
         bodies = [(schema, "validation") for schema in schemas.BODIES]
         _, named = models_json_schema(bodies, ref_template="#/components/schemas/{model}")  # type: ignore[arg-type]
         document["components"]["schemas"].update(named["$defs"])
+        access.describe(document)
         return document
 
     app.openapi = openapi  # type: ignore[method-assign]

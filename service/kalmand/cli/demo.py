@@ -1,11 +1,19 @@
 """`kalmand demo`."""
 
-from typing import Annotated
+import os
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from kalmand.cli.failure import fail
+from kalmand.cli.connecting import Key, privately
+from kalmand.cli.failure import fail, fail_on_settings
 from kalmand.cli.simulate import feed
+
+if TYPE_CHECKING:
+    from kalmand_client import AsyncClient
+
+_FOR_THE_PAGE = ("tiles", "tiles_attribution", "allowed_hosts", "allowed_origins")
+"""The only settings that the demo takes from variables."""
 
 
 def demo(
@@ -16,28 +24,35 @@ def demo(
         str | None,
         typer.Option(help="Feed this service instead of starting one. Tracks of the same ids are replaced."),
     ] = None,
+    key: Key = None,
 ) -> None:
     """Run the service in memory, with simulated ships, aircraft and instruments on its dashboard."""
+    from pydantic import ValidationError
+
     from kalmand import server
+    from kalmand.api.options import Options
     from kalmand_client import KalmandError
 
     if url is not None:
-        _feed_only(url)
+        _feed_only(url, key)
         return
+    given = {name: value for name in _FOR_THE_PAGE if (value := os.environ.get(f"KALMAND_{name.upper()}"))}
     try:
-        server.run(_run(port))
+        server.run(privately(_run, port=port, **dict(Options.model_validate(given))))
+    except ValidationError as error:
+        fail_on_settings(error)
     except server.ServerError as error:
         fail(str(error))
     except KalmandError as error:
         fail(f"the simulator stopped: {error.detail}")
 
 
-def _feed_only(url: str) -> None:
+def _feed_only(url: str, key: str | None) -> None:
     from kalmand_client import AsyncClient
     from kalmand_client.simulator import Mix
 
     try:
-        client = AsyncClient(url)
+        client = AsyncClient(url, key=key)
     except ValueError as error:
         raise typer.BadParameter(str(error)) from None
     mix = Mix()
@@ -45,27 +60,13 @@ def _feed_only(url: str) -> None:
     feed(mix, client)
 
 
-async def _run(port: int) -> None:
-    import asyncio
-
-    from kalmand.server import running
-    from kalmand.settings import Settings
-    from kalmand_client import AsyncClient
+async def _run(client: "AsyncClient") -> None:
     from kalmand_client.simulator import Mix
 
-    settings = Settings(host="127.0.0.1", port=port, memory=True)
-    async with running(settings) as server, AsyncClient(server.url) as client:
-        mix = Mix()
-        typer.echo(
-            f"kalmand is following {len(mix.track_ids)} simulated tracks. Ctrl-C stops it.\n"
-            f"  Dashboard:  {server.url}/\n"
-            f"  API docs:   {server.url}/docs"
-        )
-        feeding = asyncio.create_task(mix.run(client))
-        stopped = asyncio.create_task(server.stopped())
-        await asyncio.wait([feeding, stopped], return_when=asyncio.FIRST_COMPLETED)
-        feeding.cancel()
-        stopped.cancel()
-        await asyncio.wait([feeding, stopped])
-        if not feeding.cancelled():
-            feeding.result()
+    mix = Mix()
+    typer.echo(
+        f"kalmand is following {len(mix.track_ids)} simulated tracks. Ctrl-C stops it.\n"
+        f"  Dashboard:  {client.url}/\n"
+        f"  API docs:   {client.url}/docs"
+    )
+    await mix.run(client)

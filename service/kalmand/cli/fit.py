@@ -1,18 +1,16 @@
 """`kalmand fit`."""
 
-from collections.abc import Callable, Coroutine
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 import typer
 from typer import Option
 
+from kalmand.cli.connecting import privately
 from kalmand.cli.failure import fail, say
-from kalmand.cli.reading import File, counted, load, reads_a_file
-from kalmand.cli.replay import _config
+from kalmand.cli.reading import File, counted, load, load_config, reads_a_file
 
 if TYPE_CHECKING:
-    from kalmand_client import AsyncClient
     from kalmand_client.files import Recording
 
 NOT_CONVERGED = 3
@@ -42,7 +40,7 @@ def fit(
     """Fit a config to a recorded file. It is printed as JSON, and its standard errors as a table."""
     if config and model:
         fail("--config and --model exclude each other; give one.")
-    given = _config(config) if config else None
+    given = load_config(config) if config else None
     recording = _one_track(load(file, reading), id)
     start = _learning(recording, model or "constant_velocity") if given is None else given
     asked = {"method": method, "parameters": parameter or None, "readings": readings, "seconds": seconds}
@@ -90,17 +88,14 @@ def _learning(recording: "Recording", model: str) -> dict[str, Any]:
 
 def _run(recording: "Recording", config: dict[str, Any], asked: dict[str, Any]) -> dict[str, Any]:
     import contextlib
-    from urllib.parse import quote
-
-    import httpx
 
     from kalmand import server
-    from kalmand.cli.replaying import ReplayError, feed, session
+    from kalmand.cli.replaying import ReplayError, feed
     from kalmand_client import AsyncClient, KalmandError
 
     report: dict[str, Any] = {}
 
-    async def work(client: AsyncClient, url: str) -> None:
+    async def work(client: AsyncClient) -> None:
         try:
             await client.set_profile("fit", config)
         except KalmandError as error:
@@ -115,15 +110,10 @@ def _run(recording: "Recording", config: dict[str, Any], asked: dict[str, Any]) 
             tally.report(recording.unusable)
         if tally.counts["rejected"] == len(recording):
             raise ReplayError("every reading was rejected; see that the columns suit the config.")
-        id = quote(recording.track_ids[recording.track[0]], safe="").replace(".", "%2E")
-        async with httpx.AsyncClient(timeout=session.PATIENCE_SECONDS, trust_env=False) as http:
-            reply = await http.post(f"{url}/v1/tracks/{id}/fit", json=asked)
-        if reply.is_error:
-            raise ReplayError(reply.json()["detail"])
-        report.update(reply.json())
+        report.update((await client.fit(recording.track_ids[recording.track[0]], **asked)).raw)
 
     try:
-        server.run(_privately(work))
+        server.run(privately(work))
     except (server.ServerError, ReplayError) as error:
         fail(str(error))
     except KalmandError as error:
@@ -131,28 +121,6 @@ def _run(recording: "Recording", config: dict[str, Any], asked: dict[str, Any]) 
     if not report:
         raise typer.Exit(130)
     return report
-
-
-async def _privately(work: Callable[["AsyncClient", str], Coroutine[Any, Any, None]]) -> None:
-    import asyncio
-
-    from kalmand import server
-    from kalmand.cli.replaying.session import PATIENCE_SECONDS
-    from kalmand.settings import Settings
-    from kalmand_client import AsyncClient
-
-    settings = Settings.model_construct(port=0, memory=True, checkpoint_every=50_000)
-    async with (
-        server.running(settings) as running,
-        AsyncClient(running.url, timeout=PATIENCE_SECONDS, retry_for=0) as client,
-    ):
-        tasks = asyncio.create_task(work(client, running.url)), asyncio.create_task(running.stopped())
-        await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)
-        for task in tasks:
-            task.cancel()
-        await asyncio.wait(tasks)
-    if not tasks[0].cancelled():
-        tasks[0].result()
 
 
 def _tabulate(report: dict[str, Any]) -> None:

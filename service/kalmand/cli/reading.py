@@ -88,3 +88,17 @@ def load(file: Path, options: dict[str, Any]) -> "Recording":
 
 def counted(number: int, noun: str) -> str:
     return f"{number:,} {noun}{'s' * (number != 1)}"
+
+
+def load_config(path: Path) -> dict[str, Any]:
+    import orjson
+
+    try:
+        config = orjson.loads(path.read_bytes().removeprefix(b"\xef\xbb\xbf"))
+    except OSError as error:
+        fail(f"--config: cannot read {path}: {error.strerror}")
+    except orjson.JSONDecodeError as error:
+        fail(f"--config: {path} is not JSON: {error}")
+    if not isinstance(config, dict):
+        fail(f"--config: {path} must hold an object with `model` and `sensors`.")
+    return config

@@ -9,8 +9,9 @@ from typing import Annotated, Any, Literal
 import typer
 from typer import Option
 
+from kalmand.cli.connecting import Key
 from kalmand.cli.failure import fail
-from kalmand.cli.reading import File, load, reads_a_file
+from kalmand.cli.reading import File, load, load_config, reads_a_file
 
 _FORMATS = {".csv": "csv", ".jsonl": "jsonl", ".ndjson": "jsonl", ".geojson": "geojson", ".gpx": "gpx"}
 _PICTURES = (".png", ".svg", ".pdf")
@@ -43,6 +44,7 @@ def replay(
         str | None,
         Option(help="The service to feed.", show_default="a private one in memory", rich_help_panel=_LIVE),
     ] = None,
+    key: Key = None,
     speed: Annotated[
         float | None,
         Option(help="Send at this many times real time.", show_default="flat out", rich_help_panel=_LIVE),
@@ -65,14 +67,14 @@ def replay(
     chosen = format or _FORMATS.get(output.suffix.lower() if output else "", "csv")
     if output and not format and output.suffix.lower() in (".json", ".xlsx", ".gz", *_PICTURES):
         fail(f"--output is {output}; end the name with one of {', '.join(_FORMATS)}, or give --format.")
-    settings = _config(config) if config else None
+    settings = load_config(config) if config else None
 
     from kalmand.cli.replaying import Job, ReplayError, run
 
     try:
         recording = load(file, reading)
         title = "standard input" if str(file) == "-" else file.name
-        run(Job(title, profile, settings, chosen, output, plot, url, speed, prefix, replace), recording)
+        run(Job(title, profile, settings, chosen, output, plot, url, speed, prefix, replace, key), recording)
     except ReplayError as error:
         fail(str(error))
     except BrokenPipeError:
@@ -96,17 +98,3 @@ def _check_targets(sources: dict[str, Path | None], targets: dict[str, Path | No
             ):
                 fail(f"{option} would overwrite {name}, {other}; choose another name.")
         taken[option] = path
-
-
-def _config(path: Path) -> dict[str, Any]:
-    import orjson
-
-    try:
-        config = orjson.loads(path.read_bytes().removeprefix(b"\xef\xbb\xbf"))
-    except OSError as error:
-        fail(f"--config: cannot read {path}: {error.strerror}")
-    except orjson.JSONDecodeError as error:
-        fail(f"--config: {path} is not JSON: {error}")
-    if not isinstance(config, dict):
-        fail(f"--config: {path} must hold an object with `model` and `sensors`.")
-    return config

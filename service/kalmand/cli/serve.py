@@ -6,7 +6,7 @@ from typing import Annotated, Any
 
 import typer
 
-from kalmand.cli.failure import fail
+from kalmand.cli.failure import fail, fail_on_settings
 
 log = logging.getLogger(__name__)
 
@@ -18,11 +18,15 @@ def serve(
         Path | None, typer.Option(help="Folder of the store.", show_default="your data folder")
     ] = None,
     memory: Annotated[bool, typer.Option("--memory", help="Keep nothing on disk.")] = False,
+    keys_file: Annotated[Path | None, typer.Option(help="A file with a KEY:ROLE on each line.")] = None,
+    insecure: Annotated[
+        bool, typer.Option("--insecure", help="Listen beyond loopback without keys.")
+    ] = False,
 ) -> None:
     """Run the service. Each option is also a variable, such as KALMAND_PORT."""
     from pydantic import ValidationError
 
-    from kalmand import server
+    from kalmand import logs, server
     from kalmand.settings import Settings
     from kalmand.storage.base import StoreError
 
@@ -33,15 +37,14 @@ def serve(
         "port": port,
         "data": data,
         "memory": memory if memory or data else None,
+        "keys_file": keys_file,
+        "insecure": insecure or None,
     }
     try:
         settings = Settings(**{name: value for name, value in given.items() if value is not None})
     except ValidationError as error:
-        fail(
-            "; ".join(
-                f"KALMAND_{'__'.join(map(str, it['loc'])).upper()}: {it['msg']}" for it in error.errors()
-            )
-        )
+        fail_on_settings(error)
+    logs.configure(settings.log_format, settings.log_level, settings.roles)
 
     async def main() -> None:
         async with server.running(settings) as running:

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Annotated, Literal
 import typer
 from typer import Argument, Option
 
+from kalmand.cli.connecting import Key
 from kalmand.cli.failure import fail
 
 if TYPE_CHECKING:
@@ -17,6 +18,7 @@ def simulate(
         str, Argument(help="ships, falling-body, drift, aircraft, bearings-only, pendulum or growth.")
     ] = "ships",
     url: Annotated[str, Option(envvar="KALMAND_URL", help="The service to feed.")] = "http://127.0.0.1:8000",
+    key: Key = None,
     filters: Annotated[
         list[str] | None,
         Option(
@@ -78,7 +80,7 @@ def simulate(
         chosen = SCENARIOS[scenario]
         names = [*(chosen.compared if compare else ()), *(filters or ())]
         job = Comparison(chosen, options, names) if names else Simulation(chosen, options)
-        client = AsyncClient(url, retry_for=retry_for)
+        client = AsyncClient(url, key=key, retry_for=retry_for)
     except ValueError as error:
         raise typer.BadParameter(str(error)) from None
 

@@ -1,5 +1,7 @@
 // Every request to the service. Addresses are relative, so the page works under a proxy's path.
 
+import { headers, protocols } from "./key.js";
+
 const RETRY_MS = { first: 250, most: 3000 };
 const CSV_PAGE = 100000;
 
@@ -10,7 +12,7 @@ function address(path, query = {}) {
 }
 
 async function request(url, timeout = 30000, options = {}) {
-  const response = await fetch(url, { cache: "no-store", signal: AbortSignal.timeout(timeout), ...options });
+  const response = await fetch(url, { headers, cache: "no-store", signal: AbortSignal.timeout(timeout), ...options });
   if (response.ok) return response;
   const problem = await response.json().catch(() => ({}));
   const message = problem.detail ?? `The service answered ${response.status}`;
@@ -67,7 +69,7 @@ export class Subscription {
     this.close();
     const url = address("subscribe", this.query);
     url.protocol = url.protocol.replace("http", "ws");
-    const socket = (this.#socket = new WebSocket(url));
+    const socket = (this.#socket = new WebSocket(url, protocols));
     socket.onopen = () => {
       this.#delay = RETRY_MS.first;
       this.onOpen?.();

@@ -1,5 +1,6 @@
 // Starts the page, and shows the view that the address names.
 
+import { installKey } from "./key.js";
 import { Fleet } from "./overview/fleet.js";
 import { overview } from "./overview/view.js";
 import { service } from "./service.js";
@@ -16,6 +17,7 @@ function addressedTrack() {
 }
 
 installTheme(document.getElementById("theme"));
+installKey(document.getElementById("bar"));
 service.watch();
 
 // The overview stays alive behind a track, so that its trails and its zoom are there on return.

@@ -3,6 +3,7 @@
 import * as api from "./api.js";
 import { figures, setText } from "./dom.js";
 import { count, rate, total } from "./format.js";
+import { setLocked } from "./key.js";
 
 const POLL_MS = 1000;
 const RATE_POLLS = 6;
@@ -39,7 +40,11 @@ class Service extends EventTarget {
       "rejected-count": "rejected",
     });
     for (;;) {
-      const status = await api.status().catch(() => null);
+      const status = await api.status().catch((error) => {
+        if (error.status === 401) setLocked(true);
+        return null;
+      });
+      if (status) setLocked(false);
       const back = status && this.#answering === false;
       this.#answering = Boolean(status);
       if (status) show(this.#take(status));

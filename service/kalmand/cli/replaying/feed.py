@@ -50,6 +50,15 @@ class Tally:
             say("So many outliers suggest that the model does not suit the data; --config gives another.")
 
 
+def measurements(recording: Recording, start: int, stop: int) -> list[dict[str, Any]]:
+    batch = recording.measurements(start, stop)
+    if recording.whole is None and recording.sensor is None and not recording.geographic:
+        # A track takes its dimensions from its first reading, which may be an empty cell.
+        for row in np.flatnonzero(np.isnan(recording.z[start:stop]).all(axis=1)).tolist():
+            batch[row]["z"] = [None] * len(recording.names)
+    return batch
+
+
 async def batches(recording: Recording, speed: float | None) -> AsyncIterator[list[dict[str, Any]]]:
     """Each as soon as it is due. A slow service is caught up with, so delays do not add up."""
     start, began, t = 0, time.monotonic(), recording.t
@@ -59,12 +68,7 @@ async def batches(recording: Recording, speed: float | None) -> AsyncIterator[li
             await asyncio.sleep((t[start] - t[0]) / speed - (time.monotonic() - began))
             now = max(t[start], t[0] + (time.monotonic() - began) * speed)
             stop = min(stop, int(np.searchsorted(t, now, "right")))
-        batch = recording.measurements(start, stop)
-        if recording.whole is None and recording.sensor is None and not recording.geographic:
-            # A track takes its dimensions from its first reading, which may be an empty cell.
-            for row in np.flatnonzero(np.isnan(recording.z[start:stop]).all(axis=1)).tolist():
-                batch[row]["z"] = [None] * len(recording.names)
-        yield batch
+        yield measurements(recording, start, stop)
         start = stop
 
 

@@ -1,6 +1,6 @@
 """What the user asked for."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -21,3 +21,4 @@ class Job:
     speed: float | None
     prefix: str
     replace: bool
+    key: str | None = field(default=None, repr=False)

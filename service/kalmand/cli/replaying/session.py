@@ -17,23 +17,21 @@ from numpy.typing import NDArray
 from rich.progress import Progress
 
 from kalmand import server
+from kalmand.cli.connecting import PATIENCE_SECONDS, privately
 from kalmand.cli.failure import say
 from kalmand.cli.reading import counted
 from kalmand.cli.replaying import feed, results
 from kalmand.cli.replaying.job import Job, ReplayError
 from kalmand.cli.replaying.output import Output, progress_bar
 from kalmand.export import WRITERS, Layout, Writer
-from kalmand.settings import Settings
+from kalmand.tracks.design.models import ORDERS
 from kalmand.tracks.problems import Problem
 from kalmand.tracks.values import check_name
-from kalmand_client import AsyncClient, KalmandError, NotFoundError, Track
+from kalmand_client import AccessError, AsyncClient, KalmandError, NotFoundError, Track
 from kalmand_client.files import Recording
 
 if TYPE_CHECKING:
     from kalmand.export.plot import Plot
-
-PATIENCE_SECONDS = 600
-"""For one reply: a batch through a large particle filter is slow."""
 
 
 def run(job: Job, recording: Recording) -> None:
@@ -47,7 +45,7 @@ def run(job: Job, recording: Recording) -> None:
     replay = _Replay(job, recording)
     try:
         with _rare_collections():
-            server.run(_at(job.url, replay) if job.url is not None else _privately(replay))
+            server.run(_at(job.url, job.key, replay) if job.url is not None else privately(replay.run))
     except server.ServerError as error:
         raise ReplayError(str(error)) from None
     except KalmandError as error:
@@ -69,33 +67,16 @@ def _rare_collections() -> Iterator[None]:
         gc.set_threshold(*before)
 
 
-async def _at(url: str, replay: "_Replay") -> None:
+async def _at(url: str, key: str | None, replay: "_Replay") -> None:
     try:
-        client = AsyncClient(url, timeout=PATIENCE_SECONDS)
+        client = AsyncClient(url, key=key, timeout=PATIENCE_SECONDS)
     except ValueError as error:
-        raise ReplayError(f"--url: {error}") from None
+        raise ReplayError(str(error) if str(error).startswith("key") else f"--url: {error}") from None
     async with client:
         with contextlib.suppress(TimeoutError):
             if await asyncio.wait_for(client.healthy(), 10):
                 return await replay.run(client)
         raise ReplayError(f"no service answers at {url}; start one with `kalmand serve`, or leave out --url.")
-
-
-async def _privately(replay: "_Replay") -> None:
-    # Constructed, the settings ignore KALMAND_* variables, which are meant for a real server.
-    settings = Settings.model_construct(port=0, memory=True, checkpoint_every=50_000)
-    async with (
-        server.running(settings) as running,
-        AsyncClient(running.url, timeout=PATIENCE_SECONDS, retry_for=0) as client,
-    ):
-        work, stopped = asyncio.create_task(replay.run(client)), asyncio.create_task(running.stopped())
-        await asyncio.wait([work, stopped], return_when=asyncio.FIRST_COMPLETED)
-        work.cancel()
-        stopped.cancel()
-        await asyncio.wait([work, stopped])
-    # Raised inside the service's task group, an error would come out wrapped in a group.
-    if not work.cancelled():
-        work.result()
 
 
 class _Replay:
@@ -116,6 +97,8 @@ class _Replay:
             async with self._profile(client) as profile:
                 if job.url:
                     await self._make_room(client)
+                if profile is None and job.config is not None:
+                    await self._create_tracks(client, job.config)
                 with progress_bar(not (self._on_screen and job.format == "jsonl")) as progress:
                     await self._replay(client, profile, progress)
             if self._plot and job.plot:
@@ -131,8 +114,11 @@ class _Replay:
                 self.tally.report(recording.unusable)
 
     @contextlib.asynccontextmanager
-    async def _profile(self, client: AsyncClient) -> AsyncIterator[str]:
-        """A config becomes a profile for the run, so that it takes its dimensions from the readings."""
+    async def _profile(self, client: AsyncClient) -> AsyncIterator[str | None]:
+        """A config becomes a profile for the run, so that it takes its dimensions from the readings.
+
+        Gives None if the key may not change profiles.
+        """
         job = self._job
         if job.config is None:
             name = job.profile or ("gps" if self._recording.geographic else "default")
@@ -142,17 +128,41 @@ class _Replay:
             self._announce(f"the profile {name}", profiles[name])
             yield name
             return
-        name = f"replay-{uuid.uuid4().hex}"
+        temporary: str | None = None
         try:
-            await client.set_profile(name, job.config)
+            await client.set_profile(name := f"replay-{uuid.uuid4().hex}", job.config)
+            temporary = name
+        except AccessError as error:
+            if error.status == 401:
+                raise
         except KalmandError as error:
             raise ReplayError(f"--config: {error.detail}") from None
         try:
             self._announce("the given config", job.config)
-            yield name
+            yield temporary
         finally:
-            with contextlib.suppress(KalmandError, TimeoutError):
-                await asyncio.wait_for(client.delete_profile(name), 5)
+            if temporary:
+                with contextlib.suppress(KalmandError, TimeoutError):
+                    await asyncio.wait_for(client.delete_profile(temporary), 5)
+
+    async def _create_tracks(self, client: AsyncClient, config: dict[str, Any]) -> None:
+        """Each as a profile would make it from its first reading."""
+        recording, model = self._recording, config.get("model")
+        unsized = isinstance(model, dict) and str(model.get("type")) in ORDERS and model.get("dims") is None
+        for number, row in zip(*np.unique(recording.track, return_index=True), strict=True):
+            own = config
+            if unsized:
+                z = feed.measurements(recording, row, row + 1)[0].get("z")
+                dims = len(z) if isinstance(z, list) else None if z is None else 1
+                if config.get("frame") == "wgs84" and dims != 3:
+                    dims = 2
+                own = config | {"model": config["model"] | {"dims": dims}}
+            try:
+                await client.create_track(recording.track_ids[number], own)
+            except AccessError:
+                raise
+            except KalmandError as error:
+                raise ReplayError(f"--config: {error.detail}") from None
 
     def _announce(self, what: str, config: dict[str, Any]) -> None:
         format, geographic = self._job.format, config.get("frame") == "wgs84"
@@ -184,7 +194,7 @@ class _Replay:
             with contextlib.suppress(NotFoundError):
                 await client.delete_track(id)
 
-    async def _replay(self, client: AsyncClient, profile: str, progress: Progress) -> None:
+    async def _replay(self, client: AsyncClient, profile: str | None, progress: Progress) -> None:
         job, recording = self._job, self._recording
         tabled = job.format != "jsonl" or job.plot
         self._progress = progress
@@ -198,7 +208,7 @@ class _Replay:
         if self._writer:
             await self._output.write([self._writer.tail()])
 
-    async def _send(self, client: AsyncClient, profile: str, part: Recording) -> NDArray[np.int8]:
+    async def _send(self, client: AsyncClient, profile: str | None, part: Recording) -> NDArray[np.int8]:
         codes, start, lines = np.empty(len(part), np.int8), 0, self._job.format == "jsonl"
         batches = feed.batches(part, self._job.speed)
         stream = client.stream(batches, profile=profile, reply="full" if lines else "ack", in_flight=2)
@@ -216,7 +226,7 @@ class _Replay:
         order = np.argsort(part.track, kind="stable")
         numbers, starts = np.unique(part.track[order], return_index=True)
         ids = [part.track_ids[number] for number in numbers]
-        tracks = await self._existing(client, ids)
+        tracks = {id: it for id, it in (await self._existing(client, ids)).items() if it.filtered is not None}
         if tracks and not self._layout:
             self._begin([tracks[id] for id in ids if id in tracks])
         for id, rows in zip(ids, np.split(order, starts[1:]), strict=True):

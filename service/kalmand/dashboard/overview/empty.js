@@ -2,9 +2,11 @@
 
 import { measurementsAddress } from "../api.js";
 import { button, el } from "../dom.js";
+import { key } from "../key.js";
 
 export function emptyCard() {
-  const command = el("pre", { testid: "curl" }, `curl ${measurementsAddress("probe")} -d '{"z": [3.1, 4.0]}'`);
+  const header = key ? ' -H "Authorization: Bearer $KALMAND_KEY"' : "";
+  const command = el("pre", { testid: "curl" }, `curl ${measurementsAddress("probe")}${header} -d '{"z": [3.1, 4.0]}'`);
   const outcome = el("span.muted", { role: "status" });
 
   async function copy() {

@@ -1,0 +1,22 @@
+import pytest
+
+from support.server import Server
+
+
+@pytest.fixture(scope="package")
+def keyed(tmp_path_factory):
+    """A server with a key for each role, from both sources, and one allowed origin."""
+    folder = tmp_path_factory.mktemp("keyed")
+    (folder / "keys").write_bytes(b"\xef\xbb\xbf# devices, all\r\nwrite-secret:write\r\n\r\n")
+    env = {
+        "KALMAND_KEYS": "admin-secret:admin, read-secret:read,a/b(c):d=:read",
+        "KALMAND_KEYS_FILE": str(folder / "keys"),
+        "KALMAND_ALLOWED_ORIGINS": "https://Maps.example:443/",
+        "KALMAND_LOG_LEVEL": "debug",
+    }
+    server = Server(folder / "output.log", env=env)
+    try:
+        server.wait_until_ready()
+        yield server
+    finally:
+        server.kill()
