@@ -1,6 +1,8 @@
 """What routes share in reading a request and answering it."""
 
+import asyncio
 import re
+from collections.abc import AsyncIterator
 from typing import Literal, cast
 
 from fastapi import Request, Response
@@ -8,6 +10,7 @@ from starlette.requests import HTTPConnection
 
 from kalmand.estimation import batch
 from kalmand.tracks import values
+from kalmand.tracks.limits import Limits
 from kalmand.tracks.service import Service
 
 Reply = Literal["full", "filtered", "ack"]
@@ -25,7 +28,8 @@ async def body_of(request: Request, service: Service) -> bytes:
     service.limits.check("body_bytes", "body", int(request.headers.get("content-length", 0)), 413)
     vitals, pieces, size, weight = service.vitals, [], 0, 0
     try:
-        async for piece in request.stream():
+        stream = request.stream()
+        while piece := await _next_piece(stream, service.limits):
             size += len(piece)
             service.limits.check("body_bytes", "body", size, 413)
             vitals.admit(weight)
@@ -34,6 +38,15 @@ async def body_of(request: Request, service: Service) -> bytes:
     finally:
         vitals.release(weight)
     return b"".join(pieces)
+
+
+async def _next_piece(stream: AsyncIterator[bytes], limits: Limits) -> bytes:
+    """A sender that has gone silent must not keep its place in the queue."""
+    try:
+        async with asyncio.timeout(limits.stall):
+            return await anext(stream, b"")
+    except TimeoutError:
+        raise limits.exceeded("stall", "body", 408) from None
 
 
 def time_of(text: str, field: str) -> int:

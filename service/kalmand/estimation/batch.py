@@ -13,6 +13,7 @@ from kalmand.estimation.algebra import bounded, copy
 from kalmand.estimation.layout import (
     REFUSED,
     REJECTED,
+    SOUND,
     Spec,
     Track,
     as_innovation,
@@ -86,13 +87,13 @@ def report_size(track: Track) -> int:
 
 
 @kernel
-def forecast(track: Track, t: float) -> bool:
-    """Predict to a time, into the track's spare belief."""
+def forecast(track: Track, t: float) -> int:
+    """Predict to a time, into the track's spare belief. Returns the fault, if any."""
     spec, now = track.spec, as_state(track.state).t
     copy(part(belief_of(spec, track.state), 0, track.spare.cols), track.spare)
-    return t <= now or not spec.predict(
-        spec, track.spare, held_input(spec, track.state), now / 1e6, (t - now) / 1e6
-    )
+    if t <= now:
+        return SOUND
+    return spec.predict(spec, track.spare, held_input(spec, track.state), now / 1e6, (t - now) / 1e6)
 
 
 @kernel
@@ -107,7 +108,7 @@ def write_estimates(track: Track, detail: int, out: Matrix, at: int) -> tuple[in
     at += spec.shown
     if detail == FULL:
         t = window.snap(spec, track.anchor, t + spec.horizon)
-        if forecast(track, t):
+        if not forecast(track, t):
             at, shape = write_gaussian(spec, t, track.spare, out, at), shape | _PREDICTED
         smoothed = part(track.spare, 0, spec.gaussian_size)
         t = smoothing.fixed_lag(track, smoothed)
@@ -185,11 +186,11 @@ def ingest(
 
 
 @entry_point
-def predict_to(address: float, t: float, out: Array) -> bool:
+def predict_to(address: float, t: float, out: Array) -> int:
     track = track_at(address)
-    sound = forecast(track, t)
+    fault = forecast(track, t)
     write_gaussian(track.spec, t, track.spare, matrix_of(out), 0)
-    return sound
+    return fault
 
 
 @entry_point

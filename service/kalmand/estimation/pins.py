@@ -77,9 +77,9 @@ def refine(track: Track, pin: Matrix, out: Matrix) -> None:
     """A pin's Gaussian, given all readings so far, or NaN."""
     spec, entries, t, i = track.spec, track.entries, pin[TIME], track.count - 1
     if t >= entries[i, 0]:
-        sound = forecast(track, t)
+        fault = forecast(track, t)
         copy(part(track.spare, 0, out.cols), out)
-        out[0] = out[0] if sound else math.nan
+        out[0] = math.nan if fault else out[0]
         return
     hindsight, link = zeros(1, spec.gaussian_size), zeros(1, smoothing.link_size(spec))
     hindsight[0], linked = smoothing.NOTHING, not math.isnan(pin[UNTIL])

@@ -9,7 +9,7 @@ from typing import NamedTuple, Self, TypeVar
 import numpy as np
 
 from kalmand.estimation import batch, smoothing, window
-from kalmand.estimation.layout import Entry
+from kalmand.estimation.layout import EXHAUSTED, Entry
 from kalmand.estimation.native import Array
 from kalmand.storage.base import Store
 from kalmand.tracks import records
@@ -217,7 +217,10 @@ async def state_at(track: Track, store: Store, at: int | None) -> Array:
         if t < newest:
             return History(track, store), t
         out = np.empty(_report_size(spec.n))
-        if not batch.predict_to(track.buffer.address, t, out):
+        fault = batch.predict_to(track.buffer.address, t, out)
+        if fault == EXHAUSTED:
+            raise Problem("at: getting there takes this model too many steps; ask for a nearer time", "limit")
+        if fault:
             raise unreachable()
         return out
 

@@ -15,7 +15,7 @@ class Limits(BaseModel):
     queued: int = Field(200_000, ge=1, description="measurements waiting to be stored and filtered")
     senders: int = Field(10_000, ge=1, description="ingest sockets")
     subscribers: int = Field(1000, ge=0, description="subscribers")
-    stall: float = Field(30, gt=0, description="seconds that a socket may take nothing")
+    stall: float = Field(30, gt=0, description="seconds that a connection may stand still")
     fits: int = Field(2, ge=1, description="fits at once")
 
     tracks: int = Field(250_000, ge=1, description="tracks")
@@ -39,6 +39,6 @@ class Limits(BaseModel):
 
     def exceeded(self, name: str, field: str, status: int = 422) -> Problem:
         what, variable = type(self).model_fields[name].description, f"KALMAND_LIMITS__{name.upper()}"
-        cure = "try again shortly" if status in (429, 503) else "ask for less"
+        cure = "try again shortly" if status in (408, 429, 503) else "ask for less"
         detail = f"{field}: the limit is {getattr(self, name)} {what}; {cure}, or raise {variable}"
         return Problem(detail, "limit", status)

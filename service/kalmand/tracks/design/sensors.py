@@ -52,6 +52,8 @@ def build(name: str, sensor: SensorConfig, motion: Motion, config: Config, limit
         raise Problem(f"{at}.type: {sensor.type} needs x and y in metres; use the cartesian frame")
     else:
         fields = _polar(sensor, motion, at)
+    if limits:
+        limits.check("components", at, fields["size"])
     # Until readings give the scale, all that can be said is that a GPS fix is good to some metres.
     guess = 25.0 if geographic and sensor.type == "position" else 1.0
     R, root = values.covariance(guess if sensor.R == "auto" else sensor.R, fields["size"], f"{at}.R")
