@@ -2,6 +2,7 @@
 
 import asyncio
 import os
+import shutil
 import sqlite3
 import subprocess
 import sys
@@ -12,6 +13,7 @@ import pytest
 from kalmand.storage import sqlite_file
 from kalmand.storage.base import FORMAT_VERSION, Checkpoint, Chunk, StoreError
 from kalmand.storage.sqlite import SqliteStore
+from kalmand.storage.sqlite_checks import MARK_NAME
 
 pytestmark = pytest.mark.anyio
 
@@ -264,3 +266,43 @@ async def test_work_on_a_few_chunks_does_not_grow_with_history(tmp_path):
         return len(ticks)
 
     assert await instructions(5000) == await instructions(20)
+
+
+@pytest.fixture
+async def crashed(tmp_path):
+    """The folder of a store with ten records, as a kill would leave it."""
+    async with opened(tmp_path / "live") as store:
+        for _ in range(10):
+            await store.append(b"record")
+        return shutil.copytree(tmp_path / "live", tmp_path / "crashed")
+
+
+@pytest.mark.parametrize("offset", [0, 50, 40_000, -1])
+async def test_damage_in_the_write_ahead_log_is_not_taken_for_its_end(crashed, offset):
+    wal = crashed / f"{sqlite_file.FILE_NAME}-wal"
+    data = bytearray(wal.read_bytes())
+    data[offset] ^= 1
+    wal.write_bytes(data)
+    with pytest.raises(StoreError, match="10 were acknowledged"):
+        SqliteStore(crashed)
+    assert wal.read_bytes() == data
+    (crashed / MARK_NAME).unlink()
+    assert len((await read_all(crashed))[0]) < 10
+
+
+@pytest.mark.parametrize("mark", [b"", b"\x7f" * 5, b"\x7f" * 12], ids=["empty", "short", "garbled"])
+async def test_a_mark_torn_by_a_power_cut_is_ignored(crashed, mark):
+    (crashed / MARK_NAME).write_bytes(mark)
+    assert len((await read_all(crashed))[0]) == 10
+
+
+async def test_a_torn_write_that_was_never_acknowledged_is_no_damage(crashed):
+    with (crashed / f"{sqlite_file.FILE_NAME}-wal").open("ab") as wal:
+        wal.write(b"half a frame" * 1000)
+    assert len((await read_all(crashed))[0]) == 10
+
+
+async def test_a_mark_without_its_store_is_refused(crashed):
+    for file in list(crashed.glob(f"{sqlite_file.FILE_NAME}*")):
+        file.unlink()
+    assert_refused_untouched(crashed, "is missing")

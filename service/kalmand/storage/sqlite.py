@@ -6,6 +6,7 @@ taken before the work is handed to it.
 """
 
 import asyncio
+import logging
 import os
 import sqlite3
 import threading
@@ -20,6 +21,7 @@ from kalmand.storage import sqlite_checks, sqlite_file
 from kalmand.storage.base import Checkpoint, Chunk, StoreError
 from kalmand.storage.sqlite_checks import DamagedError, checksum, explain, log_bounds
 
+log = logging.getLogger(__name__)
 T = TypeVar("T")
 _Row = tuple[Any, ...]
 _Statement = tuple[str, Sequence[object]]
@@ -67,7 +69,7 @@ class SqliteStore:
         self._writer = _Worker(writing, "write", self._path)
         self._reader = _Worker(reading, "read", self._path)
         self._closing: asyncio.Future[None] | None = None
-        self._written = False
+        self._written = self._damage_logged = False
 
     async def append(self, record: bytes) -> int:
         crc = zlib.crc32(record)
@@ -127,11 +129,18 @@ class SqliteStore:
             return low[0][0] if low else _HIGHEST, high[0][0] if high else _HIGHEST
 
         start, end = (max(_LOWEST, min(time, _HIGHEST)) for time in (start, end))
-        low, high = await self._reader.run(bounds)
-        rows = self._scan(_GET_CHUNKS, low, high, key, end, start, descending=newest_first)
-        async for index, first, last, crc, data in rows:
-            sqlite_checks.verify_chunk(self._path, key, index, first, last, crc, data)
-            yield Chunk(key, index, first, last, data)
+        try:
+            low, high = await self._reader.run(bounds)
+            rows = self._scan(_GET_CHUNKS, low, high, key, end, start, descending=newest_first)
+            async for index, first, last, crc, data in rows:
+                sqlite_checks.verify_chunk(self._path, key, index, first, last, crc, data)
+                yield Chunk(key, index, first, last, data)
+        except DamagedError as error:
+            # History is read on request, so otherwise only the caller would hear of it.
+            if not self._damage_logged:
+                log.error("%s", error)
+            self._damage_logged = True
+            raise
 
     async def close(self) -> None:
         if self._closing is None:
