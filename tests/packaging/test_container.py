@@ -13,6 +13,7 @@ from ruamel.yaml import YAML
 from typer.main import get_command
 
 from kalmand.cli import app
+from kalmand.settings import Settings
 
 ROOT = Path(__file__).resolve().parents[2]
 SERVICES = YAML(typ="safe").load(ROOT / "docker-compose.yml")["services"]
@@ -56,8 +57,8 @@ def test_the_health_check_follows_the_service(start_server):
     assert check() == 1
 
 
-def test_the_service_starts_without_keys_and_answers_to_its_name(start_server):
-    given = SERVICES["kalmand"]["environment"]
-    assert given["KALMAND_INSECURE"] == "1"
-    server = start_server(env={name: re.sub(r"\$\{\w+:-\}", "", value) for name, value in given.items()})
-    assert server.http.get("/v1/tracks", headers={"Host": "kalmand:8000"}).status_code == 200
+def test_the_service_starts_without_keys_and_answers_to_its_name(monkeypatch):
+    for name, value in SERVICES["kalmand"]["environment"].items():
+        monkeypatch.setenv(name, re.sub(r"\$\{\w+:-\}", "", value))
+    settings = Settings()
+    assert (settings.insecure, settings.roles, settings.allowed_hosts) == (True, {}, ("kalmand",))

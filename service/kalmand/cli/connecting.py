@@ -26,7 +26,9 @@ async def privately(work: Callable[["AsyncClient"], Awaitable[None]], **settings
     from kalmand_client import AsyncClient
 
     # Constructed, the settings ignore KALMAND_* variables, which are meant for a real server.
-    private = Settings.model_construct(**{"port": 0, "memory": True, "checkpoint_every": 50_000} | settings)
+    private = Settings.model_construct(port=0, memory=True, checkpoint_every=50_000).model_copy(
+        update=settings
+    )
     async with (
         server.running(private) as running,
         AsyncClient(running.url, key="", timeout=PATIENCE_SECONDS, retry_for=0) as client,

@@ -38,7 +38,8 @@ def demo(
         return
     given = {name: value for name in _FOR_THE_PAGE if (value := os.environ.get(f"KALMAND_{name.upper()}"))}
     try:
-        server.run(privately(_run, port=port, **dict(Options.model_validate(given))))
+        settings = Options.model_validate(given).model_dump(include=set(given))
+        server.run(privately(_run, port=port, **settings))
     except ValidationError as error:
         fail_on_settings(error)
     except server.ServerError as error:

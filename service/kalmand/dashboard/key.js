@@ -30,7 +30,7 @@ const input = el("input", {
 });
 const forget = key && button("Forget the key", () => use(null), { testid: "key-forget" });
 const form = el(
-  "form.notice.key",
+  "form.notice.key-form",
   { hidden: "", testid: "key-form", submit },
   message,
   input,
