@@ -11,7 +11,7 @@ import sys
 import threading
 from collections.abc import AsyncIterator, Callable, Coroutine, Iterator
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import uvicorn
 from uvicorn.loops.auto import auto_loop_factory
@@ -24,6 +24,9 @@ from kalmand.storage.memory import MemoryStore
 from kalmand.storage.sqlite import SqliteStore
 from kalmand.tracks.service import Service
 from kalmand.tracks.vitals import Vitals
+
+if TYPE_CHECKING:
+    from kalmand.storage.nats.connection import Access
 
 log = logging.getLogger(__name__)
 
@@ -106,6 +109,30 @@ def _signals(on_signal: Callable[[], None]) -> Iterator[None]:
             signal.signal(number, handler)
 
 
+def nats_access(settings: Settings) -> "Access":
+    try:
+        from kalmand.storage.nats.connection import Access
+    except ModuleNotFoundError:
+        raise ServerError("A cluster needs the cluster extra. In a clone: pip install '.[cluster]'") from None
+    password = settings.nats_password.get_secret_value() if settings.nats_password else None
+    files = settings.nats_credentials, settings.nats_ca, settings.nats_cert, settings.nats_key
+    return Access(
+        settings.nats or "", settings.nats_user, password, *files, settings.nats_replicas, settings.nats_name
+    )
+
+
+def _service(settings: Settings, stack: contextlib.AsyncExitStack) -> Service:
+    vitals = Vitals(settings.limits)
+    if settings.nats and not settings.memory:
+        access = nats_access(settings)
+        from kalmand.cluster.node import Node
+
+        return Node(access, vitals, settings.checkpoint_every)
+    store: Store = MemoryStore() if settings.memory else SqliteStore(settings.data)
+    stack.push_async_callback(store.close)
+    return Service(store, vitals, settings.checkpoint_every)
+
+
 @contextlib.asynccontextmanager
 async def running(settings: Settings) -> AsyncIterator[Running]:
     """Serve on the current loop. The socket answers at once, and the body runs when the service is ready."""
@@ -120,10 +147,8 @@ async def running(settings: Settings) -> AsyncIterator[Running]:
 
     async with contextlib.AsyncExitStack() as stack:
         stack.enter_context(_signals(on_signal))
-        store: Store = MemoryStore() if settings.memory else SqliteStore(settings.data)
-        stack.push_async_callback(store.close)
+        service = _service(settings, stack)
         listener = stack.enter_context(_listen(settings))
-        service = Service(store, Vitals(settings.limits), settings.checkpoint_every)
         service.vitals.gauge("tracks", "Tracks that this process holds.", lambda: service.track_count)
         service.vitals.gauge("ready", "1 while measurements can be taken.", lambda: not service.trouble)
         config = uvicorn.Config(

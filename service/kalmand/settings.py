@@ -3,7 +3,7 @@
 from pathlib import Path
 
 import platformdirs
-from pydantic import Field
+from pydantic import Field, SecretStr
 from pydantic_settings import BaseSettings, SettingsConfigDict
 
 from kalmand import logs
@@ -21,5 +21,14 @@ class Settings(BaseSettings, Options):
     insecure: bool = False
     log_format: logs.Format = "auto"
     log_level: logs.Level = "info"
+    nats: str | None = None
+    nats_user: str | None = None
+    nats_password: SecretStr | None = None
+    nats_credentials: Path | None = None
+    nats_ca: Path | None = None
+    nats_cert: Path | None = None
+    nats_key: Path | None = None
+    nats_replicas: int | None = Field(None, ge=1, le=5)
+    nats_name: str = Field("kalmand", pattern=r"^[A-Za-z0-9_-]{1,32}$")
     checkpoint_every: int = Field(500_000, ge=1)
     limits: Limits = Limits()

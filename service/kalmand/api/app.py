@@ -20,6 +20,7 @@ from kalmand.api import (
     subscribe,
     tracks,
 )
+from kalmand.api.forwarding import Forwarder, Forwarding
 from kalmand.api.options import Options
 from kalmand.tracks.service import Service
 
@@ -49,6 +50,8 @@ def create_app(service: Service, options: Options) -> FastAPI:
     app.state.service, app.state.options = service, options
     access.install(app, options)
     errors.install(app)
+    if isinstance(service, Forwarder):
+        app.add_middleware(Forwarding, root=app, node=service)
     for module in (ingest, tracks, forecast, fitting, analysis, subscribe, operations):
         app.include_router(module.router)
     dashboard.install(app, options.tiles)
@@ -64,4 +67,6 @@ def create_app(service: Service, options: Options) -> FastAPI:
         return document
 
     app.openapi = openapi  # type: ignore[method-assign]
+    # Now and not at the first request, since other nodes may forward theirs before that.
+    app.middleware_stack = app.build_middleware_stack()
     return app

@@ -15,10 +15,12 @@ from kalmand.tracks.service import Service
 
 Reply = Literal["full", "filtered", "ack"]
 DETAILS = {"full": batch.FULL, "filtered": batch.FILTERED, "ack": batch.ACK}
+PARTITION = "kalmand.partition"
+"""The key in a forwarded request's scope of the service that it is for."""
 
 
 async def service_of(connection: HTTPConnection) -> Service:
-    service = cast(Service, connection.app.state.service)
+    service = cast(Service, connection.scope.get(PARTITION) or connection.app.state.service)
     await service.started()
     return service
 

@@ -145,6 +145,7 @@ class Status(BaseModel):
     version: str
     time: float
     uptime: float
+    nodes: int
     tracks: int
     subscribers: int
     measurements: dict[ResultStatus, int] = Field(description="Since the service started.")

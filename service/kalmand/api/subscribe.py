@@ -10,7 +10,7 @@ from starlette.types import Receive, Scope, Send
 from kalmand.api import schemas, sockets
 from kalmand.api.requests import service_of
 from kalmand.tracks.service import Service
-from kalmand.tracks.subscriptions import Subscriber
+from kalmand.tracks.subscriptions import Source
 
 router = APIRouter(prefix="/v1", tags=["updates"], responses=schemas.PROBLEMS)
 
@@ -40,7 +40,7 @@ async def subscribe(
     service = await service_of(socket)
     with (
         service.vitals.holding("subscribers"),
-        service.hub.subscribe(track or (), prefix, max_rate) as subscriber,
+        service.subscribe(track or (), prefix, max_rate) as subscriber,
     ):
         await socket.accept()
         await sockets.until_closed(read(), write())
@@ -51,7 +51,7 @@ class _Events(Response):
 
     media_type = "text/event-stream"
 
-    def __init__(self, service: Service, subscription: AbstractContextManager[Subscriber]) -> None:
+    def __init__(self, service: Service, subscription: AbstractContextManager[Source]) -> None:
         self._service, self._subscription = service, subscription
         self.status_code, self.background = 200, None
         self.init_headers({"Cache-Control": "no-store", "X-Accel-Buffering": "no"})
@@ -89,4 +89,4 @@ async def events(
 ) -> Response:
     """The frames of `/v1/subscribe`, as server-sent events."""
     service = await service_of(request)
-    return _Events(service, service.hub.subscribe(track or (), prefix, max_rate))
+    return _Events(service, service.subscribe(track or (), prefix, max_rate))

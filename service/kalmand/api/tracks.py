@@ -63,7 +63,7 @@ async def list_tracks(
     cursor: Cursor = None,
 ) -> Response:
     """In order of id."""
-    return json((await service_of(request)).list_tracks(prefix, limit, cursor))
+    return json(await (await service_of(request)).list_tracks(prefix, limit, cursor))
 
 
 @router.delete("/tracks/{id}", tags=["tracks"], status_code=204)

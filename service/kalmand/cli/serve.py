@@ -22,6 +22,10 @@ def serve(
     insecure: Annotated[
         bool, typer.Option("--insecure", help="Listen beyond loopback without keys.")
     ] = False,
+    nats: Annotated[
+        str | None,
+        typer.Option(metavar="URLS", help="Join the cluster on these NATS servers, separated by commas."),
+    ] = None,
 ) -> None:
     """Run the service. Each option is also a variable, such as KALMAND_PORT."""
     from pydantic import ValidationError
@@ -30,15 +34,16 @@ def serve(
     from kalmand.settings import Settings
     from kalmand.storage.base import StoreError
 
-    if data and memory:
-        fail("--data and --memory exclude each other; give one.")
+    if sum(map(bool, (data, memory, nats))) > 1:
+        fail("--data, --memory and --nats exclude each other; give one.")
     given: dict[str, Any] = {
         "host": host,
         "port": port,
         "data": data,
-        "memory": memory if memory or data else None,
         "keys_file": keys_file,
         "insecure": insecure or None,
+        "memory": memory if memory or data or nats else None,
+        "nats": "" if data else nats,
     }
     try:
         settings = Settings(**{name: value for name, value in given.items() if value is not None})
@@ -49,7 +54,9 @@ def serve(
     async def main() -> None:
         async with server.running(settings) as running:
             log.info(
-                "Ready at %s, with data in %s", running.url, "memory" if settings.memory else settings.data
+                "Ready at %s, with data in %s",
+                running.url,
+                "memory" if settings.memory else "NATS" if settings.nats else settings.data,
             )
             await running.stopped()
 

@@ -12,6 +12,10 @@ class StoreError(Exception):
     """The store cannot be opened, read or written. The message names the cause and the cure."""
 
 
+class DeposedError(StoreError):
+    """The store belongs to another writer now, which is no fault."""
+
+
 class Chunk(NamedTuple):
     """Consecutive history rows of one track. Times are microseconds; one time may span chunks."""
 

@@ -9,7 +9,7 @@ import contextlib
 import logging
 from functools import partial
 
-from kalmand.storage.base import Checkpoint, Chunk, Store, StoreError
+from kalmand.storage.base import Checkpoint, Chunk, DeposedError, Store, StoreError
 from kalmand.tracks import records
 from kalmand.tracks.registry import Registry
 from kalmand.tracks.track import Track
@@ -27,7 +27,8 @@ IDLE_SECONDS = 300
 
 
 class Checkpoints:
-    def __init__(self, store: Store, registry: Registry, every: int) -> None:
+    def __init__(self, store: Store, registry: Registry, every: int, history_bytes: int) -> None:
+        self._history_bytes = history_bytes
         self._store, self._registry, self._every = store, registry, every
         self.dirty: set[Track] = set()
         self._archiving: set[Track] = set()
@@ -39,7 +40,7 @@ class Checkpoints:
     @property
     def stuck(self) -> bool:
         """Whether writes must be refused, as history is piling up in memory."""
-        return self._failing and self._pending_bytes >= 4 * HISTORY_BYTES
+        return self._failing and self._pending_bytes >= 4 * self._history_bytes
 
     def applied(self, sequence: int, tracks: set[Track], count: int) -> None:
         self._sequence = sequence
@@ -51,7 +52,7 @@ class Checkpoints:
     def archived(self, sizes: dict[Track, int]) -> None:
         self._archiving.update(sizes)
         self._pending_bytes += sum(sizes.values())
-        if self._pending_bytes >= HISTORY_BYTES:
+        if self._pending_bytes >= self._history_bytes:
             self._wanted.set()
 
     def drop(self, track: Track) -> None:
@@ -62,7 +63,7 @@ class Checkpoints:
 
     async def room(self) -> None:
         """Wait while the store is far behind, but not for longer than one attempt to catch up."""
-        if self._pending_bytes >= 4 * HISTORY_BYTES and not self._failing:
+        if self._pending_bytes >= 4 * self._history_bytes and not self._failing:
             self._saved.clear()
             self._wanted.set()
             await self._saved.wait()
@@ -81,7 +82,7 @@ class Checkpoints:
                 await self._save(whole=self._logged > 0 and (last or idle or self._due()))
                 self._failing = False
             except StoreError as error:
-                if not self._failing:
+                if not (self._failing or isinstance(error, DeposedError)):
                     log.error("A checkpoint failed, so the log is kept: %s", error)
                 self._failing = True
                 await asyncio.sleep(0 if last else 1)
@@ -98,7 +99,7 @@ class Checkpoints:
         sequence, logged, dropped = self._sequence, self._logged, self._dropped[:]
         tracks: set[Track] = set()
         pending_bytes = 0
-        if whole or self._pending_bytes >= HISTORY_BYTES:
+        if whole or self._pending_bytes >= self._history_bytes:
             tracks, self._archiving, pending_bytes = self._archiving, set(), self._pending_bytes
         if whole:
             tracks, self.dirty = tracks | self.dirty, set()

@@ -16,9 +16,9 @@ from typing import Any, NamedTuple, TypeVar
 
 from kalmand.estimation.batch import ACK
 from kalmand.estimation.layout import REJECTED
-from kalmand.storage.base import Store, StoreError
+from kalmand.storage.base import DeposedError, Store, StoreError
 from kalmand.tracks import measurements, records
-from kalmand.tracks.checkpoints import Checkpoints
+from kalmand.tracks.checkpoints import HISTORY_BYTES, Checkpoints
 from kalmand.tracks.commit import Batch, Commit, Stamps
 from kalmand.tracks.design import load_design
 from kalmand.tracks.problems import Problem
@@ -32,6 +32,15 @@ from kalmand.tracks.vitals import Vitals
 
 log = logging.getLogger(__name__)
 T = TypeVar("T")
+
+
+class Shared(NamedTuple):
+    """What the partitions on one node of a cluster have in common."""
+
+    hub: Hub
+    profiles: Registry
+    history_bytes: int
+    """Each one's part of the memory for pending history."""
 
 
 class Alone(NamedTuple):
@@ -57,11 +66,14 @@ PROBE_SECONDS = 1.0
 
 
 class Engine:
-    def __init__(self, store: Store, vitals: Vitals, checkpoint_every: int) -> None:
-        self.store, self.vitals, self.limits, self.registry = store, vitals, vitals.limits, Registry()
-        self.hub = Hub(self.registry)
+    def __init__(self, store: Store, vitals: Vitals, checkpoint_every: int, shared: Shared | None) -> None:
+        self.store, self.vitals, self.limits = store, vitals, vitals.limits
+        self.registry = Registry(shared.profiles if shared else None)
+        self.hub = shared.hub if shared else Hub(self.registry)
         self.silence = Silence(self.registry, self.hub)
-        self.checkpoints = Checkpoints(store, self.registry, checkpoint_every)
+        self.checkpoints = Checkpoints(
+            store, self.registry, checkpoint_every, shared.history_bytes if shared else HISTORY_BYTES
+        )
         self._queue: deque[tuple[Request, asyncio.Future[Any]]] = deque()
         self._waiting, self._stamps, self._closing = asyncio.Event(), Stamps(), False
         self._replies: set[asyncio.Task[None]] = set()
@@ -178,7 +190,7 @@ class Engine:
                 raise StoreError("History cannot be saved, and there is no room in memory for more.")
             sequence = await self.store.append(records.encode(record))
         except StoreError as error:
-            if not self._failed_at:
+            if not (self._failed_at or isinstance(error, DeposedError)):
                 log.error("Writes are refused until the store works again: %s", error)
             self._failed_at = time.monotonic()
             self.vitals.failures += 1

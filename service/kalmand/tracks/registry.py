@@ -13,12 +13,14 @@ from kalmand.tracks.track import Track
 
 
 class Registry:
-    def __init__(self) -> None:
+    def __init__(self, profiles_of: "Registry | None" = None) -> None:
+        """A partition of a cluster uses its node's profiles, and does not store them."""
+        self._borrows = profiles_of is not None
         self.tracks: dict[str, Track] = {}
         self.by_key: dict[int, Track] = {}
         self._ids: SortedList[str] = SortedList()
         self.built_in: dict[str, Profile] = {}
-        self.profiles: dict[str, Profile] = {}
+        self.profiles: dict[str, Profile] = profiles_of.profiles if profiles_of else {}
         self.size = 0
         """The sum of the tracks' designs' sizes."""
         self.next_key = records.CATALOGUE_KEY + 1
@@ -27,6 +29,9 @@ class Registry:
         if track_id not in self.tracks:
             raise unknown_track(track_id)
         return self.tracks[track_id]
+
+    def find(self, track_id: str) -> Track | None:
+        return self.tracks.get(track_id)
 
     def matching(self, prefix: str, after: str | None = None) -> Iterator[Track]:
         """Tracks in order of id."""
@@ -69,14 +74,15 @@ class Registry:
             self.profiles.pop(name, None)
 
     def load_built_in(self) -> None:
-        self.built_in = profiles.built_in()
-        self.profiles = dict(self.built_in)
+        if not self._borrows:
+            self.built_in = profiles.built_in()
+            self.profiles |= self.built_in
 
     def catalogue(self) -> records.Catalogue:
         own = {
             name: it.config.text() for name, it in self.profiles.items() if it is not self.built_in.get(name)
         }
-        return records.Catalogue(self.next_key, own)
+        return records.Catalogue(self.next_key, {} if self._borrows else own)
 
 
 def load_profile(text: bytes | None) -> Profile | None:

@@ -6,8 +6,9 @@ import itertools
 import logging
 import threading
 import time
-from collections.abc import AsyncIterator, Callable
+from collections.abc import AsyncIterator, Callable, Iterable
 from concurrent.futures import Future
+from contextlib import AbstractContextManager
 from functools import partial
 from typing import Any, TypeVar
 
@@ -19,11 +20,12 @@ from kalmand.tracks import clouds, history, measurements, rework, templates, val
 from kalmand.tracks.commit import Batch, Commit, Stream
 from kalmand.tracks.config import Config, Pin, parse
 from kalmand.tracks.design import Design, design_of
-from kalmand.tracks.engine import Engine
+from kalmand.tracks.engine import Engine, Shared
 from kalmand.tracks.pages import bad_cursor, listing
 from kalmand.tracks.problems import Problem, quote, unknown_track
 from kalmand.tracks.profiles import Profile
 from kalmand.tracks.silence import has_expired
+from kalmand.tracks.subscriptions import Source
 from kalmand.tracks.track import Track, documents
 from kalmand.tracks.vitals import Vitals
 
@@ -38,27 +40,30 @@ START_SECONDS = 60
 
 
 class Service:
-    def __init__(self, store: Store, vitals: Vitals, checkpoint_every: int) -> None:
+    def __init__(
+        self, store: Store, vitals: Vitals, checkpoint_every: int, shared: Shared | None = None
+    ) -> None:
         self.vitals, self.limits, self._store = vitals, vitals.limits, store
-        self._engine = Engine(store, vitals, checkpoint_every)
-        self._registry, self.hub = self._engine.registry, self._engine.hub
+        self._engine = Engine(store, vitals, checkpoint_every, shared)
+        self.registry, self.hub = self._engine.registry, self._engine.hub
         self._started, self._born = asyncio.Event(), time.monotonic()
 
     @contextlib.asynccontextmanager
     async def running(self) -> AsyncIterator[None]:
-        """Compile and recover; on the way out, finish what was submitted and checkpoint."""
+        """Compile, and then serve."""
         if not warmup.complete():
             log.info("Compiling the filters. This takes up to half a minute, on the first start only.")
         async with warmup.in_background() as rest_compiled:
             await _abandonable(warmup.essentials)
             await rest_compiled()
-            async with self._serving():
+            async with self.serving():
                 yield
 
     @contextlib.asynccontextmanager
-    async def _serving(self) -> AsyncIterator[None]:
+    async def serving(self) -> AsyncIterator[None]:
+        """Recover; on the way out, finish what was submitted and checkpoint."""
         engine = self._engine
-        self._registry.load_built_in()
+        self.registry.load_built_in()
         await engine.recover()
         async with asyncio.TaskGroup() as tasks:
             committing = tasks.create_task(engine.run())
@@ -80,7 +85,7 @@ class Service:
 
     @property
     def track_count(self) -> int:
-        return len(self._registry.tracks)
+        return len(self.registry.tracks)
 
     async def started(self) -> None:
         if not self._started.is_set():
@@ -105,7 +110,7 @@ class Service:
                 with contextlib.suppress(Problem):
                     await self._engine.change(partial(expire, expired))
                 for track in expired:
-                    if track.key in self._registry.by_key:
+                    if track.key in self.registry.by_key:
                         self._engine.silence.watch(track)
 
     def measure(
@@ -114,13 +119,21 @@ class Service:
         """Queue a body's measurements. Returns the Results to come, whether it is a list, and its length."""
         items, is_list = measurements.decode(body, self.limits)
         batch = Batch(items, track, profile, detail, time.time_ns() // 1000, stream)
-        return self._engine.measure(batch), is_list, len(items)
+        return self.submit(batch), is_list, len(items)
+
+    def submit(self, batch: Batch) -> asyncio.Future[list[bytes]]:
+        return self._engine.measure(batch)
+
+    def subscribe(
+        self, ids: Iterable[str], prefix: str | None, max_rate: float | None
+    ) -> AbstractContextManager[Source]:
+        return self.hub.subscribe(ids, prefix, max_rate)
 
     def _parse(self, schema: type[T], body: bytes) -> T:
         return parse(schema, values.parse_json(body, self.limits))
 
     def check_profile(self, name: str) -> None:
-        self._registry.profile(name)
+        self.registry.profile(name)
 
     async def put_track(self, track_id: str, body: bytes, replace: bool) -> tuple[bool, bytes, Design]:
         """Returns whether the track is new, its document and its design."""
@@ -140,18 +153,28 @@ class Service:
         return created, documents([track])[0], design
 
     def get_track(self, track_id: str) -> bytes:
-        return documents([self._registry.track(track_id)])[0]
+        return documents([self.registry.track(track_id)])[0]
 
-    def list_tracks(self, prefix: str, limit: int, cursor: str | None) -> bytes:
+    async def list_tracks(self, prefix: str, limit: int, cursor: str | None) -> bytes:
         try:
             after = None if cursor is None else bytes.fromhex(cursor).decode()
         except ValueError:
             raise bad_cursor() from None
-        tracks = list(itertools.islice(self._registry.matching(prefix, after), limit + 1))
-        sizes = itertools.accumulate(track.design.reply_sizes[-1] for track in tracks[:limit])
+        found = await self.track_ids(prefix, after, limit + 1)
+        sizes = itertools.accumulate(size for _, size in found[:limit])
         limit = max(1, sum(size <= min(PAGE_BYTES, self.limits.reply_bytes) for size in sizes))
-        following = tracks[limit - 1].id.encode().hex() if len(tracks) > limit else None
-        return listing(documents(tracks[:limit]), following)
+        ids = [track_id for track_id, _ in found[:limit]]
+        texts, following = await self.documents(ids), ids[-1].encode().hex() if len(found) > limit else None
+        return listing([texts[track_id] for track_id in ids if track_id in texts], following)
+
+    async def track_ids(self, prefix: str, after: str | None, count: int) -> list[tuple[str, int]]:
+        """In order, each with the rough size of its document."""
+        tracks = itertools.islice(self.registry.matching(prefix, after), count)
+        return [(track.id, track.design.reply_sizes[-1]) for track in tracks]
+
+    async def documents(self, ids: list[str]) -> dict[str, bytes]:
+        tracks = [track for track in map(self.registry.find, ids) if track]
+        return {track.id: text for track, text in zip(tracks, documents(tracks), strict=True)}
 
     async def delete_track(self, track_id: str) -> None:
         def delete(commit: Commit) -> None:
@@ -162,24 +185,24 @@ class Service:
         await self._engine.change(delete)
 
     async def state(self, track_id: str, at: int | None) -> bytes:
-        track = self._registry.track(track_id)
+        track = self.registry.track(track_id)
         report = await history.state_at(track, self._store, at)
         return templates.render([track.design.templates.gaussian + templates.END], report)[0]
 
     async def past(self, track_id: str) -> history.History:
-        return await history.History.of(self._registry.track(track_id), self._store)
+        return await history.History.of(self.registry.track(track_id), self._store)
 
     async def pin(self, track_id: str, body: bytes) -> tuple[bool, bytes]:
         """Returns whether the pin is new, and its Gaussian."""
         at = values.microseconds(self._parse(Pin, body).t)
-        created, t = await rework.pin(self._engine, self._registry.track(track_id), at)
+        created, t = await rework.pin(self._engine, self.registry.track(track_id), at)
         pinned = orjson.loads(self.get_track(track_id)).get("pinned", [])
         return created, orjson.dumps(
             next((gaussian for gaussian in pinned if gaussian["t"] == t / 1e6), None)
         )
 
     async def unpin(self, track_id: str, at: int) -> None:
-        await rework.unpin(self._engine, self._registry.track(track_id), at)
+        await rework.unpin(self._engine, self.registry.track(track_id), at)
 
     async def reconfigure(self, past: history.History, design: Design) -> None:
         await rework.reconfigure(self._engine, past.track, design)
@@ -188,24 +211,25 @@ class Service:
         return {
             "time": time.time(),
             "uptime": time.monotonic() - self._born,
-            "tracks": len(self._registry.tracks),
-            "subscribers": len(self.hub.subscribers),
+            "nodes": 1,
+            "tracks": self.track_count,
+            "subscribers": self.vitals.held["subscribers"],
             "measurements": dict(zip(templates.STATUSES, self.vitals.counts, strict=True)),
         }
 
     async def particles(self, track_id: str, limit: int, quantiles: list[float]) -> bytes:
-        track = self._registry.track(track_id)
+        track = self.registry.track(track_id)
         return await track.run(partial(clouds.describe, track, limit, quantiles))
 
     def get_profile(self, name: str) -> bytes:
-        profile = self._registry.profile(name)
-        built_in = profile is self._registry.built_in.get(name)
+        profile = self.registry.profile(name)
+        built_in = profile is self.registry.built_in.get(name)
         return orjson.dumps(
             {"name": name, "config": orjson.Fragment(profile.config.text()), "built_in": built_in}
         )
 
     def list_profiles(self) -> bytes:
-        return listing([self.get_profile(name) for name in sorted(self._registry.profiles)], None)
+        return listing([self.get_profile(name) for name in sorted(self.registry.profiles)], None)
 
     async def put_profile(self, name: str, body: bytes) -> bool:
         """Returns whether the profile is new."""
@@ -221,13 +245,16 @@ class Service:
 
     async def delete_profile(self, name: str) -> None:
         def delete(commit: Commit) -> None:
-            if (commit.profile(name) or self._registry.profile(name)) is self._registry.built_in.get(name):
-                raise Problem(
-                    f"name: {name} is built in and cannot be deleted; PUT can cover it", "conflict", 409
-                )
+            self._check_deletable(name, commit.profile(name) or self.registry.profile(name))
             commit.set_profile(name, None)
 
         await self._engine.change(delete)
+
+    def _check_deletable(self, name: str, profile: Profile) -> None:
+        if profile is self.registry.built_in.get(name):
+            raise Problem(
+                f"name: {name} is built in and cannot be deleted; PUT can cover it", "conflict", 409
+            )
 
 
 async def _abandonable(work: Callable[[], object]) -> None:

@@ -9,10 +9,10 @@ import math
 import time
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
+from typing import Protocol
 
 import orjson
 
-from kalmand.tracks.registry import Registry
 from kalmand.tracks.track import Track, summarise
 
 FRAME_UPDATES = 500
@@ -21,24 +21,33 @@ BUSY_ROUNDS = 250
 """Rounds a second among all subscribers while the event loop is that busy: updates can be skipped."""
 
 
+class Tracks(Protocol):
+    def find(self, track_id: str) -> Track | None: ...
+    def matching(self, prefix: str) -> Iterator[Track]: ...
+
+
+class Source(Protocol):
+    async def frame(self) -> bytes: ...
+
+
 class Subscriber:
     def __init__(
         self,
-        registry: Registry,
+        tracks: Tracks,
         ids: Iterable[str],
         prefix: str | None,
         max_rate: float | None,
         least_interval: Callable[[], float],
     ) -> None:
         self._least_interval = least_interval
-        self._find, self._ids = registry.tracks.get, set(ids)
+        self._find, self._ids = tracks.find, set(ids)
         self._prefix = "" if prefix is None and not self._ids else prefix
         self._interval, self._next_round = 1 / max_rate if max_rate else 0.0, 0.0
         self._changed = asyncio.Event()
         self._round: dict[str, list[str]] = {}
         self._events: dict[str, set[str]] = {"deleted": set(), "status": set(), "estimate": set()}
-        matches = () if self._prefix is None else registry.matching(self._prefix)
-        self.notify("estimate", {track.id for track in matches} | self._ids & registry.tracks.keys())
+        matches = () if self._prefix is None else tracks.matching(self._prefix)
+        self.notify("estimate", {track.id for track in matches} | set(filter(self._find, self._ids)))
 
     def notify(self, event: str, ids: set[str]) -> None:
         if self._prefix is None:
@@ -96,8 +105,8 @@ class Subscriber:
 
 
 class Hub:
-    def __init__(self, registry: Registry) -> None:
-        self._registry = registry
+    def __init__(self, tracks: Tracks) -> None:
+        self._tracks = tracks
         self.subscribers: set[Subscriber] = set()
         self._busy, self._sampled = False, (time.monotonic(), time.thread_time())
         self.closing = asyncio.Event()
@@ -113,7 +122,7 @@ class Hub:
     def subscribe(
         self, ids: Iterable[str], prefix: str | None, max_rate: float | None
     ) -> Iterator[Subscriber]:
-        subscriber = Subscriber(self._registry, ids, prefix, max_rate, self._least_interval)
+        subscriber = Subscriber(self._tracks, ids, prefix, max_rate, self._least_interval)
         self.subscribers.add(subscriber)
         try:
             yield subscriber

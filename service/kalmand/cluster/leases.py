@@ -1,0 +1,58 @@
+"""A node's claim on a partition. Leases only keep nodes from fighting: the store's fence gives safety."""
+
+import contextlib
+import time
+
+from nats.js.errors import KeyNotFoundError, KeyWrongLastSequenceError
+from nats.js.kv import KeyValue
+
+from kalmand.storage.nats.connection import FAILURES
+
+TTL_SECONDS, RENEW_SECONDS = 12.0, 2.0
+"""The difference outlasts an election of the bucket's leader."""
+
+
+class Lease:
+    def __init__(self, bucket: KeyValue, partition: int, node: str) -> None:
+        self._bucket, self._key, self._node = bucket, str(partition), node.encode()
+        self._revision, self._since = 0, -TTL_SECONDS
+
+    @property
+    def held(self) -> bool:
+        return bool(self._revision) and time.monotonic() < self._since + TTL_SECONDS - 1
+
+    @property
+    def due(self) -> bool:
+        return time.monotonic() > self._since + RENEW_SECONDS
+
+    async def claim(self) -> bool:
+        """Take the lease if it is free, or renew it. A failure to reach NATS leaves it to run out."""
+        asked = time.monotonic()
+        with contextlib.suppress(*FAILURES):
+            try:
+                self._revision = await self._write()
+                self._since = asked
+            except KeyWrongLastSequenceError:
+                # A write that timed out may have landed, so the lease may be ours at another revision.
+                try:
+                    entry = await self._bucket.get(self._key)
+                    self._revision = (entry.revision or 0) if entry.value == self._node else 0
+                except KeyNotFoundError:
+                    self._revision = 0
+        return self.held
+
+    async def _write(self) -> int:
+        if self._revision:
+            return await self._bucket.update(self._key, self._node, self._revision)
+        return await self._bucket.create(self._key, self._node)
+
+    async def release(self) -> None:
+        """Spare the next owner the wait for the lease to run out."""
+        for _ in range(3):
+            # A renewal that was cut short may have moved the revision on.
+            with contextlib.suppress(*FAILURES):
+                entry = await self._bucket.get(self._key)
+                if entry.value == self._node:
+                    await self._bucket.delete(self._key, entry.revision)
+                break
+        self._revision = 0

@@ -1,0 +1,116 @@
+"""Taking partitions over, running them, and handing them on."""
+
+import asyncio
+import contextlib
+import heapq
+import logging
+from collections.abc import Awaitable, Callable, Iterator
+from functools import partial
+
+from nats.js.kv import KeyValue
+
+from kalmand.cluster.calls import Answerer
+from kalmand.cluster.leases import Lease
+from kalmand.cluster.membership import Membership, partition_of
+from kalmand.storage.base import StoreError
+from kalmand.storage.nats.connection import PARTITIONS, Connection
+from kalmand.storage.nats.store import NatsStore
+from kalmand.tracks.service import Service
+from kalmand.tracks.track import Track
+
+log = logging.getLogger(__name__)
+
+POLL_SECONDS = 0.1
+
+
+class Partitions:
+    """Those that this node runs. To subscribers they look like one set of tracks."""
+
+    def __init__(self) -> None:
+        self._running: dict[int, tuple[Service, Callable[[], bool]]] = {}
+
+    def service(self, partition: int) -> Service | None:
+        service, in_charge = self._running.get(partition, (None, bool))
+        return service if in_charge() else None
+
+    @property
+    def numbers(self) -> list[int]:
+        return sorted(self._running)
+
+    @property
+    def track_count(self) -> int:
+        return sum(service.track_count for service, _ in self._running.values())
+
+    def find(self, track_id: str) -> Track | None:
+        service = self.service(partition_of(track_id))
+        return service.registry.find(track_id) if service else None
+
+    def matching(self, prefix: str) -> Iterator[Track]:
+        found = (service.registry.matching(prefix) for service, _ in self._running.values())
+        return heapq.merge(*found, key=lambda track: track.id)
+
+    async def keep(
+        self,
+        connection: Connection,
+        leases: KeyValue,
+        members: Membership,
+        build: Callable[[NatsStore], Service],
+        handle: Callable[[Service, bytes], Awaitable[bytes]],
+    ) -> None:
+        """Run the partitions that fall to this node, until it is leaving and has handed them all on."""
+
+        async def keep_one(partition: int) -> None:
+            lease = Lease(leases, partition, members.own.node)
+            while not members.own.leaving:
+                if not (members.wants(partition) and await lease.claim()):
+                    await asyncio.sleep(POLL_SECONDS * (1 + members.wants(partition)))
+                    continue
+                renewing = asyncio.create_task(_renew(lease))
+                try:
+                    await run(partition, lease)
+                except* StoreError as errors:
+                    log.warning("Partition %d was let go: %s", partition, errors.exceptions[0])
+                    await asyncio.sleep(1)
+                finally:
+                    renewing.cancel()
+                    await asyncio.wait([renewing])
+                await lease.release()
+
+        async def run(partition: int, lease: Lease) -> None:
+            store = await NatsStore.take_over(connection, partition)
+            service = build(store)
+
+            def in_charge() -> bool:
+                return lease.held and not store.deposed.is_set()
+
+            answerer = Answerer(partial(handle, service), in_charge)
+            async with (
+                service.serving(),
+                answerer.listening(connection.client, subject(connection, partition)),
+            ):
+                self._running[partition] = service, in_charge
+                service.hub.moved(set(service.registry.tracks.values()))
+                try:
+                    while in_charge() and members.wants(partition):  # noqa: ASYNC110
+                        await asyncio.sleep(POLL_SECONDS)
+                finally:
+                    del self._running[partition]
+                if not in_charge():
+                    log.warning("Partition %d was lost: its lease ran out, or a write failed", partition)
+                    await store.close()
+
+        async with asyncio.TaskGroup() as tasks:
+            for partition in range(PARTITIONS):
+                tasks.create_task(keep_one(partition))
+
+
+def subject(connection: Connection, partition: int) -> str:
+    return f"{connection.name}.partition.{partition}"
+
+
+async def _renew(lease: Lease) -> None:
+    with contextlib.suppress(asyncio.CancelledError):
+        while True:
+            await asyncio.sleep(0.25)
+            if lease.due and lease.held:
+                await lease.claim()

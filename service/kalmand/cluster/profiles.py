@@ -1,0 +1,54 @@
+"""The cluster's profiles: one entry in a bucket, of which each node keeps a compiled copy."""
+
+import asyncio
+from collections.abc import Callable
+
+import msgspec
+from nats.js.errors import KeyNotFoundError, KeyWrongLastSequenceError
+from nats.js.kv import KeyValue
+
+from kalmand.storage.nats.connection import PIECE_BYTES, persist
+from kalmand.tracks.problems import Problem
+from kalmand.tracks.registry import Registry, load_profile
+
+Texts = dict[str, bytes]
+
+
+async def read(bucket: KeyValue) -> tuple[int, Texts]:
+    try:
+        entry = await bucket.get("profiles")
+    except KeyNotFoundError:
+        return 0, {}
+    return entry.revision or 0, msgspec.msgpack.decode(entry.value or b"", type=Texts)
+
+
+async def change(bucket: KeyValue, edit: Callable[[Texts], object]) -> None:
+    async def attempt() -> None:
+        while True:
+            revision, texts = await read(bucket)
+            edit(texts)
+            if len(value := msgspec.msgpack.encode(texts)) > PIECE_BYTES:
+                raise Problem(
+                    f"name: a cluster's profiles may take {PIECE_BYTES} bytes; delete some", "limit"
+                )
+            try:
+                await bucket.update("profiles", value, revision)
+            except KeyWrongLastSequenceError:
+                continue
+            return
+
+    await persist(attempt, "change a profile")
+
+
+class Copy:
+    def __init__(self, bucket: KeyValue, registry: Registry) -> None:
+        self.bucket, self._registry, self._turn = bucket, registry, asyncio.Lock()
+        self._texts: Texts = {}
+
+    async def refresh(self) -> None:
+        async with self._turn:
+            _, texts = await read(self.bucket)
+            for name in texts.keys() | self._texts.keys():
+                if texts.get(name) != self._texts.get(name):
+                    self._registry.set_profile(name, await asyncio.to_thread(load_profile, texts.get(name)))
+            self._texts = texts

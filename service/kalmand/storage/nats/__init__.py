@@ -1,0 +1,1 @@
+"""The replicated store: one NATS JetStream stream for each partition. It needs the `cluster` extra."""
