@@ -20,13 +20,15 @@ def free_port():
 
 
 class Server:
-    """Runs in memory, or on SQLite in `data_dir`. Its stdout and stderr go to the file `log`."""
+    """Runs in memory, on SQLite in `data_dir`, or as a node on the URLs `nats`. It writes to `log`."""
 
-    def __init__(self, log, data_dir=None, port=None, env=None):
+    def __init__(self, log, data_dir=None, port=None, env=None, nats=None):
         self.log = log
         self.port = port or free_port()
         self.url = f"http://127.0.0.1:{self.port}"
         storage = ["--memory"] if data_dir is None else ["--data", str(data_dir)]
+        if nats is not None:
+            storage = ["--nats", nats]
         address = ["--host", "127.0.0.1", "--port", str(self.port)]
         inherited = {name: value for name, value in os.environ.items() if not name.startswith("KALMAND_")}
         with log.open("wb") as sink:
