@@ -6,6 +6,7 @@ import zipfile
 from contextlib import closing
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 from kalmand.storage.base import FORMAT_VERSION
@@ -17,7 +18,9 @@ FOLDER = Path(__file__).parent
 
 def assert_holds(found, recorded, where):
     """Fields may have been added, and another processor may round differently."""
-    if isinstance(recorded, dict):
+    if isinstance(recorded, dict) and "particle" in (recorded.get("id"), recorded.get("track")):
+        assert_particles_hold(found, recorded, where)
+    elif isinstance(recorded, dict):
         assert found.keys() >= recorded.keys(), where
         for name, value in recorded.items():
             assert_holds(found[name], value, f"{where}.{name}")
@@ -28,6 +31,18 @@ def assert_holds(found, recorded, where):
     elif found != recorded:
         assert isinstance(recorded, float), f"{where} is {found}, not {recorded}"
         assert found == pytest.approx(recorded, rel=1e-7, abs=1e-7), where
+
+
+def assert_particles_hold(found, recorded, where):
+    """A last digit can change what is drawn, so only what was stored is exact, and not what is run again."""
+    for name in recorded.keys() & {"config", "counts", "status", "t"}:
+        assert_holds(found[name], recorded[name], f"{where}.{name}")
+    if "history" in recorded:
+        assert [step["t"] for step in found["history"]] == [step["t"] for step in recorded["history"]]
+        assert_holds(found["history"][:40], recorded["history"][:40], f"{where}.history")
+    for name in ("filtered", "predicted", "smoothed"):
+        sd = np.sqrt(np.diag(found[name]["cov"]) + np.diag(recorded[name]["cov"]))
+        assert np.all(np.abs(np.subtract(found[name]["mean"], recorded[name]["mean"])) < 3 * sd), where
 
 
 def unpack(version, folder):
