@@ -32,13 +32,15 @@ def _expecting(what: str) -> WrapValidator:
 
 T = TypeVar("T", bound=BaseModel)
 
-Rows = list[list[float]]
+# Without `fail_fast`, a long list of wrong values would make an error for each.
+Numbers = Annotated[list[float], Field(fail_fast=True)]
+Rows = Annotated[list[Numbers], Field(fail_fast=True)]
 Covariance = Annotated[
-    float | list[float] | Rows,
+    float | Numbers | Rows,
     _expecting("a variance, a list of variances or a covariance matrix"),
     Field(description="Variances: a number (times the identity), a list (the diagonal) or a full matrix."),
 ]
-Vector = Annotated[float | list[float], _expecting("a number or a list of numbers")]
+Vector = Annotated[float | Numbers, _expecting("a number or a list of numbers")]
 Time = Annotated[float | str, _expecting("seconds or an RFC 3339 string")]
 Density = Annotated[float, Field(ge=0, le=1e100)]
 Step = Annotated[float, Field(ge=1e-6, lt=1e11, description="Seconds in one step of a discrete model.")]
@@ -306,7 +308,9 @@ def parse(schema: type[T], data: Any) -> T:
     try:
         return schema.model_validate(data)
     except ValidationError as failure:
-        raise Problem("; ".join(_explain(error, data) for error in failure.errors()[:5])) from None
+        raise Problem(
+            "; ".join(_explain(error, data) for error in failure.errors(include_url=False)[:5])
+        ) from None
 
 
 def _explain(error: Any, data: Any) -> str:

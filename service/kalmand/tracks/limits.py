@@ -10,6 +10,7 @@ class Limits(BaseModel):
 
     body_bytes: int = Field(16 << 20, ge=1024, description="bytes in a body or a frame")
     nesting: int = Field(32, ge=8, le=200, description="levels of nesting in JSON")
+    config_values: int = Field(1_000_000, ge=1000, description="brackets and commas in a config")
     batch: int = Field(100_000, ge=1, description="measurements in a batch")
     reply_bytes: int = Field(512 << 20, ge=1 << 16, description="bytes that one reply may come to")
     queued: int = Field(200_000, ge=1, description="measurements waiting to be stored and filtered")

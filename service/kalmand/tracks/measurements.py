@@ -65,7 +65,7 @@ def decode(body: bytes | str, limits: Limits) -> tuple[list[Item], bool]:
         items = data if isinstance(data, list) else [data]
         limits.check("batch", "body", len(items), 413)
     except (msgspec.DecodeError, UnicodeError, RecursionError):
-        data = values.parse_json(body, limits)
+        data = values.parse_json(body, limits, "body_bytes")
         if not isinstance(data, list | dict):
             raise Problem(f"body: expected a measurement or a list of them, but got {quote(data)}") from None
         limits.check("batch", "body", len(data) if isinstance(data, list) else 1, 413)

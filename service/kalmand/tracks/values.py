@@ -17,6 +17,7 @@ from kalmand.tracks.problems import Problem, quote
 
 _NOT_MARKS = bytes(set(range(256)) - set(b'[]{},"'))
 _STEPS = bytes.maketrans(b"[{]},", b"\x01\x01\xff\xff\x00")
+LONGEST = 1000
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 _DATE = re.compile(r"\d{4}-\d\d-\d\d")
 
@@ -36,19 +37,17 @@ def _levels(body: bytes | str) -> tuple[npt.NDArray[np.int8], npt.NDArray[np.int
     return steps, np.cumsum(steps, dtype=np.int32)
 
 
-def _depth(body: bytes | str) -> int:
-    return int(_levels(body)[1].max(initial=0))
-
-
 def list_length(body: bytes | str) -> int:
     """How many items a JSON list has, without making them."""
     steps, levels = _levels(body)
     return 1 + int(np.count_nonzero((steps == 0) & (levels == 1)))
 
 
-def parse_json(body: bytes | str, limits: Limits) -> Any:
+def parse_json(body: bytes | str, limits: Limits, limit: str = "config_values") -> Any:
     """NaN and Infinity are let through, so that the error can name the field that holds one."""
-    limits.check("nesting", "body", _depth(body), 400)
+    levels = _levels(body)[1]
+    limits.check("nesting", "body", levels.max(initial=0), 400)
+    limits.check(limit, "body", len(levels), 413)
     try:
         return json.loads(body)
     except RecursionError:  # In UTF-16, where brackets can hide in the bytes of a string.
@@ -88,6 +87,8 @@ def check_name(text: str, field: str) -> str:
 
 
 def _numbers(value: Any, field: str) -> Array:
+    if isinstance(value, list) and len(value) > LONGEST:
+        raise Problem(f"{field}: it has a length of {len(value)}, which no model has; check its shape")
     try:
         array = np.array(value, dtype=float)
     except ValueError:
