@@ -67,7 +67,8 @@ def _sniff(stream: IO[bytes]) -> str:
     if head.startswith(b"\xd0\xcf\x11\xe0"):
         raise FileError("The input is an old (.xls) or encrypted workbook. Save it as plain xlsx or as CSV.")
     marked = marked_encoding(stream) or ""
-    text = head.decode(marked if marked.startswith("utf-") else "utf-8", "replace").lstrip("\ufeff \t\r\n")
+    wide = marked in ("utf-16", "utf-16-le", "utf-16-be", "utf-32")
+    text = head.decode(marked if wide else "utf-8", "replace").lstrip("\ufeff \t\r\n")
     if re.match(r"<([?!]|[\w:]+[\s>])", text) and not re.match(r"<\w+>[,;\t]", text):
         return "gpx"
     while comment := COMMENT.match(text):

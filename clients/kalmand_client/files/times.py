@@ -129,7 +129,7 @@ def read_times(table: Table, columns: list[Column], options: ReadOptions, report
     values[~np.isfinite(values)] = np.nan
     if np.isnan(values).all():
         return Times(values, False, column)
-    middle = float(np.nanmedian(values))
+    middle = float(np.nanmedian(values.clip(-1e300, 1e300)))
     unit = options.time_unit or _unit_in(column) or _infer_unit(column, values, middle)
     if unit is None:
         report.say(f"Time: {label}, as it stands; --time-unit gives it a unit.")
