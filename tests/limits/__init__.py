@@ -1,0 +1,1 @@
+"""Each limit at its edge, on servers whose memory and time are capped."""
