@@ -2,12 +2,17 @@
 
 import asyncio
 import random
+import uuid
+from contextlib import AsyncExitStack
 
 import pytest
 
 from kalmand.storage.base import Checkpoint, Chunk, StoreError
 from kalmand.storage.memory import MemoryStore
+from kalmand.storage.nats.connection import Access, Connection
+from kalmand.storage.nats.store import NatsStore
 from kalmand.storage.sqlite import SqliteStore
+from support.nats import Nats
 
 pytestmark = pytest.mark.anyio
 
@@ -19,11 +24,25 @@ def anyio_backend():
     return "asyncio"
 
 
-@pytest.fixture(params=["memory", "sqlite"])
+@pytest.fixture(scope="session")
+def nats_urls(tmp_path_factory):
+    servers = Nats(tmp_path_factory.mktemp("nats"))
+    yield servers.urls
+    servers.close()
+
+
+@pytest.fixture(params=["memory", "sqlite", "nats"])
 async def store(request, tmp_path):
-    store = MemoryStore() if request.param == "memory" else SqliteStore(tmp_path / "new" / "data")
-    yield store
-    await store.close()
+    async with AsyncExitStack() as stack:
+        if request.param == "nats":
+            access = Access(request.getfixturevalue("nats_urls"), name=f"test{uuid.uuid4().hex}")
+            connection = await Connection.open(access)
+            stack.push_async_callback(connection.close)
+            store = await NatsStore.take_over(connection, 0)
+        else:
+            store = MemoryStore() if request.param == "memory" else SqliteStore(tmp_path / "new" / "data")
+        yield store
+        await store.close()
 
 
 async def listed(items):
