@@ -19,8 +19,8 @@ from kalmand.estimation.layout import (
 from kalmand.estimation.native import Array
 from kalmand.estimation.native.compiler import Integers
 
-FIRST_CAPACITY = 41
-"""The default window's 33 steps, and one stride of 8 that leaves for the history together."""
+FIRST_CAPACITY, THRIFTY_CAPACITY = 41, 39
+"""The default window's 33 steps, and one stride of entries that leave for the history together."""
 
 _STATE = Track.SIZE + REJECTED + 1
 _COUNT, _ARCHIVED, _LATEST, _ENTRIES = map(
@@ -59,10 +59,9 @@ def first_state(spec: Spec, u: Array, belief: Array) -> Array:
 class Buffer:
     __slots__ = ("address", "spec", "words")
 
-    def __init__(
-        self, spec: Spec, state: Array, capacity: int = FIRST_CAPACITY, width: int = 0, pinned: int = 0
-    ) -> None:
+    def __init__(self, spec: Spec, state: Array, capacity: int = 0, width: int = 0, pinned: int = 0) -> None:
         self.spec = spec
+        capacity = capacity or (FIRST_CAPACITY if spec.saved_states > 1 else THRIFTY_CAPACITY)
         self._allocate(state, capacity, width or spec.entry_size, pinned)
         self["anchor"] = spec.start
 

@@ -134,7 +134,9 @@ def process(spec: Spec, vector: Matrix, entry: Matrix, innovation: Matrix) -> in
 
 @kernel
 def stride(track: Track) -> int:
-    """Entries between saved states."""
+    """Entries that leave together, which is also how many lie between saved states."""
+    if track.saved.rows == 1:
+        return track.entries.rows // 6
     return (track.entries.rows - 1) // (SAVED_STATES - 1)
 
 

@@ -18,7 +18,7 @@ log = logging.getLogger(__name__)
 
 SLICE_BYTES = 1 << 20
 HISTORY_BYTES = 16 << 20
-"""Pending history is stored once there is this much, and writes wait while there is four times as much."""
+"""Pending history is stored once there is this much, and writes wait while there is twice as much."""
 READINGS_A_SNAPSHOT = 32
 """A snapshot costs about as much as this many readings, so many tracks make checkpoints rarer."""
 READINGS_A_RECORD = 20
@@ -40,7 +40,7 @@ class Checkpoints:
     @property
     def stuck(self) -> bool:
         """Whether writes must be refused, as history is piling up in memory."""
-        return self._failing and self._pending_bytes >= 4 * self._history_bytes
+        return self._failing and self._pending_bytes >= 2 * self._history_bytes
 
     def applied(self, sequence: int, tracks: set[Track], count: int) -> None:
         self._sequence = sequence
@@ -63,7 +63,7 @@ class Checkpoints:
 
     async def room(self) -> None:
         """Wait while the store is far behind, but not for longer than one attempt to catch up."""
-        if self._pending_bytes >= 4 * self._history_bytes and not self._failing:
+        if self._pending_bytes >= 2 * self._history_bytes and not self._failing:
             self._saved.clear()
             self._wanted.set()
             await self._saved.wait()

@@ -70,11 +70,13 @@ class NatsStore:
             yield item.last, item.data
 
     async def snapshots(self) -> AsyncIterator[tuple[int, bytes]]:
+        self._stream.check()
         found, self._loaded = await self._load() if self._loaded is None else self._loaded, None
         for key in sorted(found):
             yield key, found.pop(key)
 
     async def save(self, checkpoint: Checkpoint) -> None:
+        self._stream.check()
         self._loaded = None
         for chunk in checkpoint.chunks:
             label = f"{chunk.position} {chunk.first} {chunk.last}"
@@ -93,7 +95,7 @@ class NatsStore:
             await self._stream.purge(f"chunks.{key}")
             self._indexes.pop(key, None)
         if checkpoint.trim is not None:
-            await self._stream.purge("log", min(checkpoint.trim, self._stream.end) + 1)
+            await self._stream.purge("log", checkpoint.trim + 1)
             await self._compact()
 
     async def _put_snapshots(self, snapshots: Sequence[tuple[int, bytes | None]]) -> None:

@@ -63,11 +63,14 @@ class FencedStream:
         self.end = fenced.seq
         await self.purge("fence", self.end)
 
+    def check(self) -> None:
+        if self.deposed.is_set():
+            raise DeposedError(f"{self.name} is closed: this node has given it up.")
+
     async def append(self, subject: str, data: bytes, label: str = "") -> Item:
         starts = range(0, max(len(data), 1), PIECE_BYTES)
         async with self._turn:
-            if self.deposed.is_set():
-                raise DeposedError(f"This node has given up {self.name}.")
+            self.check()
             first = self.end + 1
             try:
                 for part, start in enumerate(starts):
@@ -105,6 +108,9 @@ class FencedStream:
         return b"".join([(await self._message(at)).data or b"" for at in range(item.first, item.last + 1)])
 
     async def purge(self, subject: str, before: int | None = None) -> None:
+        """The server cannot fence a purge, so it is held to what this owner has seen."""
+        before = min(before or self.end + 1, self.end + 1)
+        self.check()
         try:
             await persist(lambda: self._js.purge_stream(self.name, before, f"{self._root}.{subject}"), "trim")
         except APIError as error:
@@ -112,6 +118,7 @@ class FencedStream:
 
     async def scan(self, subject: str, *, labels_only: bool = False) -> AsyncIterator[Item]:
         """The whole writes on a subject so far. One that was cut short was never acknowledged."""
+        self.check()
         pieces: list[bytes] = []
         async for sequence, mark, data in self._messages(f"{self._root}.{subject}", labels_only):
             part, parts, label = [*mark.split(" ", 2), ""][:3]
