@@ -2,7 +2,7 @@
 
 import typer
 
-from kalmand.cli import analyze, backup, demo, fit, replay, serve, simulate
+from kalmand.cli import analyze, backup, demo, fit, migrate, replay, serve, simulate
 
 app = typer.Typer(
     help="Real-time state estimation: Kalman filters and their kin, as a service.",
@@ -13,6 +13,7 @@ app = typer.Typer(
 for command in (serve.serve, demo.demo, simulate.simulate, replay.replay, fit.fit, analyze.analyze):
     app.command()(command)
 app.command()(backup.backup)
+app.command()(migrate.migrate)
 app.command("compile")(serve.compile_kernels)
 
 

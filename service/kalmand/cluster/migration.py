@@ -1,0 +1,197 @@
+"""Copying a SQLite store into a cluster that has no tracks.
+
+The source is recovered in memory and never written. Each track then goes to its partition as history
+and a snapshot, under a key of that partition.
+"""
+
+import asyncio
+import contextlib
+from collections import defaultdict
+from collections.abc import AsyncIterator
+from functools import partial
+from pathlib import Path
+from typing import NamedTuple
+
+from nats.js.errors import KeyNotFoundError
+from nats.js.kv import KeyValue
+
+from kalmand.cluster import profiles
+from kalmand.cluster.leases import TTL_SECONDS, Lease
+from kalmand.cluster.membership import BEAT_SECONDS, Membership, partition_of
+from kalmand.storage.base import Checkpoint, Chunk, Store, StoreError
+from kalmand.storage.nats.connection import PARTITIONS, PIECE_BYTES, Access, Connection, persist
+from kalmand.storage.nats.store import NatsStore
+from kalmand.storage.nats.stream import FencedStream
+from kalmand.storage.sqlite import SqliteStore
+from kalmand.storage.sqlite_file import FILE_NAME
+from kalmand.tracks import records
+from kalmand.tracks.checkpoints import SLICE_BYTES
+from kalmand.tracks.engine import Engine
+from kalmand.tracks.history import EARLIEST, LATEST
+from kalmand.tracks.registry import Registry
+from kalmand.tracks.track import Track
+from kalmand.tracks.vitals import Vitals
+
+CONNECT_SECONDS = 30
+UNFINISHED = "migration"
+"""An entry in the settings bucket, there from before the first track is written until after the last."""
+
+
+class Moved(NamedTuple):
+    tracks: int
+    profiles: int
+
+
+class _Partition(NamedTuple):
+    stream: FencedStream
+    store: NatsStore
+    next_key: int
+    leftovers: list[int]
+    """The keys of the tracks that an interrupted run wrote."""
+
+
+async def migrate(folder: Path, access: Access, vitals: Vitals) -> Moved:
+    """Every refusal is a `StoreError`."""
+    if not (folder / FILE_NAME).exists():
+        raise StoreError(f"There is no store in {folder}. Name the service's data folder with --data.")
+    async with contextlib.AsyncExitStack() as stack:
+        source = SqliteStore(folder)
+        stack.push_async_callback(source.close)
+        registry = await _recover(source, vitals)
+        connection = await _connect(access)
+        stack.push_async_callback(connection.close)
+        await stack.enter_async_context(_alone(connection))
+
+        settings = await connection.bucket("settings")
+        expected = registry.tracks if await persist(partial(_unfinished, settings), "read") else {}
+        partitions = [await _inspect(connection, number, expected, vitals) for number in range(PARTITIONS)]
+        texts = registry.catalogue().profiles
+        await profiles.change(settings, partial(_add_profiles, texts))
+
+        shares: defaultdict[int, list[Track]] = defaultdict(list)
+        for track in registry.tracks.values():
+            shares[partition_of(track.id)].append(track)
+        try:
+            await persist(partial(settings.put, UNFINISHED, b"begun"), "begin the migration")
+            for number, partition in enumerate(partitions):
+                await _fill(partition, shares[number], source)
+            await persist(partial(settings.delete, UNFINISHED), "end the migration")
+        except StoreError as error:
+            cure = "Mend that and run this command again, before you start a node"
+            raise StoreError(f"{error} The cluster has only some of the tracks. {cure}.") from error
+        return Moved(len(registry.tracks), len(texts))
+
+
+async def _recover(store: Store, vitals: Vitals) -> Registry:
+    """The engine is never run, so it makes no checkpoint and expires nothing."""
+    engine = Engine(store, vitals, 1, None)
+    engine.registry.load_built_in()
+    await engine.recover()
+    return engine.registry
+
+
+async def _connect(access: Access) -> Connection:
+    try:
+        return await asyncio.wait_for(Connection.open(access), CONNECT_SECONDS)
+    except TimeoutError:
+        cure = "Check --nats, and that the servers are up with JetStream enabled"
+        raise StoreError(f"NATS did not answer in {CONNECT_SECONDS} s. {cure}.") from None
+
+
+@contextlib.asynccontextmanager
+async def _alone(connection: Connection) -> AsyncIterator[None]:
+    """Hold every lease, so that a node that starts meanwhile waits."""
+    members = Membership(connection)
+    await members.listen()
+    await asyncio.sleep(2 * BEAT_SECONDS)
+    if members.others:
+        raise StoreError("Nodes of this cluster are running, so nothing was moved. Stop them all first.")
+    bucket = await connection.bucket("leases", TTL_SECONDS)
+    leases = [Lease(bucket, number, members.own.node) for number in range(PARTITIONS)]
+
+    async def renew() -> None:
+        while True:
+            await asyncio.sleep(0.25)
+            await asyncio.gather(*(lease.claim() for lease in leases if lease.due and lease.held))
+
+    renewing = asyncio.create_task(renew())
+    try:
+        if not all(await asyncio.gather(*(lease.claim() for lease in leases))):
+            raise StoreError(
+                "A node or another migration holds a partition, so nothing was moved. "
+                f"Stop it, wait {TTL_SECONDS:.0f} s for its leases to run out, and try again."
+            )
+        yield
+    finally:
+        renewing.cancel()
+        await asyncio.wait([renewing])
+        await asyncio.gather(*(lease.release() for lease in leases))
+
+
+async def _unfinished(settings: KeyValue) -> bool:
+    try:
+        await settings.get(UNFINISHED)
+    except KeyNotFoundError:
+        return False
+    return True
+
+
+async def _inspect(
+    connection: Connection, number: int, expected: dict[str, Track], vitals: Vitals
+) -> _Partition:
+    """Refuse a partition with any track but a copy of an expected one that has taken nothing since."""
+    stream = FencedStream(connection, number)
+    await stream.fence()
+    store = NatsStore(stream)
+    found = await _recover(store, vitals)
+    for track in found.tracks.values():
+        if track.sequence or track.id not in expected or track.heard != expected[track.id].heard:
+            raise StoreError(
+                f"The cluster already holds tracks, such as {track.id}, so nothing was moved. "
+                "Delete them, or choose another KALMAND_NATS_NAME."
+            )
+    return _Partition(stream, store, found.next_key, list(found.by_key))
+
+
+def _add_profiles(ours: profiles.Texts, theirs: profiles.Texts) -> None:
+    if differing := sorted(name for name, text in ours.items() if theirs.get(name, text) != text):
+        raise StoreError(
+            f"The cluster has another profile called {differing[0]}, so nothing was moved. "
+            "Delete it there, or choose another KALMAND_NATS_NAME."
+        )
+    theirs.update(ours)
+    if len(records.encode(theirs)) > PIECE_BYTES:
+        raise StoreError(
+            f"A cluster's profiles may take {PIECE_BYTES} bytes in all, so nothing was moved. Delete some."
+        )
+
+
+async def _fill(partition: _Partition, tracks: list[Track], source: Store) -> None:
+    stream, store, first_key, leftovers = partition
+    await store.save(Checkpoint(dropped=leftovers))
+    # An interrupted run may also have left history that no snapshot names.
+    await stream.purge("chunks.*")
+    # The keys are reserved first, so that no later track can inherit such history.
+    catalogue = records.encode(records.Catalogue(first_key + len(tracks), {}))
+    await store.save(Checkpoint(snapshots=[(records.CATALOGUE_KEY, catalogue)]))
+    snapshots: list[tuple[int, bytes]] = []
+    size = 0
+    for key, track in enumerate(tracks, first_key):
+        async for chunk in _history(track, source):
+            await store.save(Checkpoint(chunks=[chunk._replace(key=key)]))
+        # The number is of the source's log. Kept, it would make recovery skip the partition's records.
+        track.sequence = 0
+        snapshots.append((key, records.snapshot(track)))
+        size += len(snapshots[-1][1])
+        if size >= SLICE_BYTES:
+            await store.save(Checkpoint(snapshots=snapshots))
+            snapshots, size = [], 0
+    await store.save(Checkpoint(snapshots=snapshots))
+
+
+async def _history(track: Track, source: Store) -> AsyncIterator[Chunk]:
+    """What is stored, and then what the log's tail added, which replaces any overlap as a checkpoint does."""
+    async for chunk in source.chunks(track.key, EARLIEST, LATEST):
+        yield chunk
+    for chunk, _ in records.chunks(track.key, track.stored, track.pending):
+        yield chunk
