@@ -1,6 +1,5 @@
 """`kalmand migrate`, judged by a SQLite service on a copy of the same store."""
 
-import itertools
 import os
 import shutil
 import sqlite3
@@ -11,8 +10,10 @@ import zipfile
 from contextlib import closing
 from pathlib import Path
 
+import msgspec
 import pytest
 
+from kalmand.cluster.membership import partition_of
 from kalmand.storage.base import FORMAT_VERSION
 from scripts import mixed_load, store_fixture
 from support.nats import Nats
@@ -128,8 +129,9 @@ def test_a_run_that_was_cut_short_can_be_repeated(data, migrate, start_server, s
     # History is read as it is copied, so damage to one track's stops the run part of the way through.
     damaged = shutil.copytree(data, tmp_path / "damaged")
     with closing(sqlite3.connect(damaged / "kalmand.db")) as store, store:
-        keys = list(itertools.chain(*store.execute("SELECT DISTINCT key FROM chunks ORDER BY key")))
-        store.execute("UPDATE chunks SET crc = crc + 1 WHERE key = ?", (keys[len(keys) // 2],))
+        rows = store.execute("SELECT key, data FROM snapshots WHERE key IN (SELECT key FROM chunks)")
+        last, _ = max(rows, key=lambda row: partition_of(msgspec.msgpack.decode(row[1])["id"]))
+        store.execute("UPDATE chunks SET crc = crc + 1 WHERE key = ?", (last,))
     assert_refused(migrate(damaged), "run this command again")
     node = start_node()
     assert 0 < node.http.get("/v1/status").json()["tracks"] < len(expected) - 1
