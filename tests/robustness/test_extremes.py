@@ -118,8 +118,8 @@ def test_the_largest_sizes_together(call):
 
 @pytest.mark.skipif(SCALE == 1, reason="part of the long campaign: set FUZZ_SCALE")
 def test_the_largest_sizes_that_limits_can_be_raised_to(tmp_path):
-    with capped_server(tmp_path, states=100, components=100) as server, unharmed(server):
+    with capped_server(tmp_path, states=80, components=80) as server, unharmed(server):
         call = Checked(server.http)
         for form in ("linear", "flow", "recurrence"):
             for kind in ("ekf", "ukf", "particle", "imm"):
-                run_largest(call, largest(kind, form, 100, 2, 1))
+                run_largest(call, largest(kind, form, 80, 2, 1))

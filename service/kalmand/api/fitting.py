@@ -63,7 +63,8 @@ async def _fit(service: Service, track_id: str, asked: FitRequest) -> dict[str, 
         from kalmand.fitting.likelihood import Budget, Readings
 
         readings = Readings(past, entries, recorded.before)
-        return fit(readings, asked.parameters, asked.method, Budget(asked.seconds, EVALUATIONS, abandoned))
+        budget = Budget(asked.seconds, EVALUATIONS, abandoned, service.vitals.give_way)
+        return fit(readings, asked.parameters, asked.method, budget)
 
     try:
         report = await asyncio.to_thread(work)

@@ -1,9 +1,9 @@
 """Splitting batches among partitions, and putting their Results together again."""
 
 import asyncio
+import dataclasses
 from collections import defaultdict, deque
 from collections.abc import Awaitable, Callable
-from dataclasses import dataclass
 
 import msgspec
 
@@ -14,6 +14,7 @@ from kalmand.tracks.commit import Batch, Stamps, Stream
 from kalmand.tracks.measurements import Item, Measurement, Unreadable
 from kalmand.tracks.problems import Problem
 from kalmand.tracks.service import Service
+from kalmand.tracks.values import is_name
 from kalmand.tracks.vitals import Vitals
 
 CALL_READINGS = 5000
@@ -36,6 +37,27 @@ decode_results = msgspec.msgpack.Decoder(Results).decode
 
 
 def encode(batches: list[Batch]) -> bytes:
+    try:
+        return _encode(batches)
+    except (UnicodeError, OverflowError):
+        return _encode(
+            [dataclasses.replace(batch, items=list(map(_sendable, batch.items))) for batch in batches]
+        )
+
+
+def _sendable(item: Item) -> Item:
+    """JSON can hold lone surrogates and integers of any size, and MessagePack cannot."""
+    try:
+        msgspec.msgpack.encode(item if isinstance(item, Measurement) else (item.track, item.t))
+    except (UnicodeError, OverflowError):
+        problem = (
+            item.problem if isinstance(item, Unreadable) else Problem("track, t or sensor: not valid text")
+        )
+        return Unreadable(item.track if is_name(str(item.track or "")) else None, None, problem)
+    return item
+
+
+def _encode(batches: list[Batch]) -> bytes:
     wires = []
     for batch in batches:
         good = [item for item in batch.items if isinstance(item, Measurement)]
@@ -69,7 +91,7 @@ async def commit(service: Service, batches: list[Batch]) -> Results:
         raise UnansweredError from problem
 
 
-@dataclass(slots=True)
+@dataclasses.dataclass(slots=True)
 class _Whole:
     batch: Batch
     future: asyncio.Future[list[bytes]]
@@ -88,7 +110,7 @@ class Dispatcher:
     def submit(self, batch: Batch) -> asyncio.Future[list[bytes]]:
         positions: defaultdict[int, list[int]] = defaultdict(list)
         for position, item in enumerate(batch.items):
-            if item.t is None:
+            if item.t is None and isinstance(item, Measurement):
                 # A call that is repeated must bring the same time, to count once.
                 item.t = self._stamps.next(batch.arrival) / 1e6
             track = item.track = item.track if item.track is None else str(item.track)

@@ -3,6 +3,7 @@
 import math
 import threading
 import time
+from collections.abc import Callable
 
 import numpy as np
 from numpy.typing import NDArray
@@ -31,11 +32,14 @@ class Exhausted(Exception):  # noqa: N818
 
 
 class Budget:
-    def __init__(self, seconds: float, evaluations: int, abandoned: threading.Event) -> None:
+    def __init__(
+        self, seconds: float, evaluations: int, abandoned: threading.Event, give_way: Callable[[], None]
+    ) -> None:
         self._deadline, self._most, self._abandoned = time.monotonic() + seconds, evaluations, abandoned
-        self.evaluations = 0
+        self.evaluations, self._give_way = 0, give_way
 
     def check(self) -> None:
+        self._give_way()
         if self.evaluations >= self._most or time.monotonic() > self._deadline or self._abandoned.is_set():
             raise Exhausted
 

@@ -24,8 +24,8 @@ class Limits(BaseModel):
     profiles: int = Field(1000, ge=2, description="profiles, with the built-in ones")
 
     # Kernels keep their matrices on the stack, which is what bounds these two.
-    states: int = Field(64, ge=1, le=100, description="states in a model")
-    components: int = Field(64, ge=1, le=100, description="components in a reading")
+    states: int = Field(64, ge=1, le=80, description="states in a model")
+    components: int = Field(64, ge=1, le=80, description="components in a reading")
     sensors: int = Field(64, ge=1, description="sensors on a track")
     window: int = Field(1000, ge=32, description="steps in `lag` or `window`")
     step_readings: int = Field(1000, ge=1, description="readings at one step of a track")

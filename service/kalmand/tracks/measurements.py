@@ -15,6 +15,8 @@ from kalmand.tracks.design import Design, sensors
 from kalmand.tracks.limits import Limits
 from kalmand.tracks.problems import Problem, choices, quote
 
+MOST_VALUES = 100_000
+"""In one measurement: several times what the largest z, R and H come to."""
 DAY = 86_400_000_000
 REFUSAL: list[float | None] = [0, 0, layout.REFUSED]
 """A row that only adds one to the track's count of rejections."""
@@ -58,8 +60,14 @@ _EXPECTED = {
 
 def decode(body: bytes | str, limits: Limits) -> tuple[list[Item], bool]:
     """The items of a body, and whether it was a list. A bad item spoils only itself."""
-    if len(body) > 2 * limits.batch and body.lstrip()[:1] in ("[", b"["):
-        limits.check("batch", "body", values.list_length(body), 413)
+    if len(body) > 2 * min(limits.batch, MOST_VALUES):
+        # Decoded, a value takes many times the bytes of its text.
+        sizes = values.item_sizes(body, limits)
+        limits.check("batch", "body", len(sizes), 413)
+        if sizes.max() > MOST_VALUES:
+            raise Problem(
+                f"body: a measurement has over {MOST_VALUES} values; check the shapes of z, R and H"
+            )
     try:
         data: Any = _DECODER.decode(body)
         items = data if isinstance(data, list) else [data]

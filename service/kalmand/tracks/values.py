@@ -32,22 +32,23 @@ def _structure(body: bytes | str) -> bytes:
     return bytes(marks[~(quotes | np.logical_xor.accumulate(quotes))])
 
 
-def _levels(body: bytes | str) -> tuple[npt.NDArray[np.int8], npt.NDArray[np.int32]]:
+def _levels(body: bytes | str, limits: Limits) -> tuple[npt.NDArray[np.int8], npt.NDArray[np.int32]]:
     steps = np.frombuffer(_structure(body).translate(_STEPS), np.int8)
-    return steps, np.cumsum(steps, dtype=np.int32)
+    levels = np.cumsum(steps, dtype=np.int32)
+    limits.check("nesting", "body", levels.max(initial=0), 400)
+    return steps, levels
 
 
-def list_length(body: bytes | str) -> int:
-    """How many items a JSON list has, without making them."""
-    steps, levels = _levels(body)
-    return 1 + int(np.count_nonzero((steps == 0) & (levels == 1)))
+def item_sizes(body: bytes | str, limits: Limits) -> npt.NDArray[np.intp]:
+    """About how many values each item of a JSON list has, without making them. Anything else is one item."""
+    steps, levels = _levels(body, limits)
+    commas = np.flatnonzero((steps == 0) & (levels == 1)) if body.lstrip()[:1] in ("[", b"[") else []
+    return np.diff(commas, prepend=0, append=len(steps)).astype(np.intp)
 
 
 def parse_json(body: bytes | str, limits: Limits, limit: str = "config_values") -> Any:
     """NaN and Infinity are let through, so that the error can name the field that holds one."""
-    levels = _levels(body)[1]
-    limits.check("nesting", "body", levels.max(initial=0), 400)
-    limits.check(limit, "body", len(levels), 413)
+    limits.check(limit, "body", len(_levels(body, limits)[1]), 413)
     try:
         return json.loads(body)
     except RecursionError:  # In UTF-16, where brackets can hide in the bytes of a string.
