@@ -6,6 +6,7 @@ and a snapshot, under a key of that partition.
 
 import asyncio
 import contextlib
+import time
 from collections import defaultdict
 from collections.abc import AsyncIterator
 from functools import partial
@@ -108,23 +109,28 @@ async def _alone(connection: Connection) -> AsyncIterator[None]:
         raise StoreError("Nodes of this cluster are running, so nothing was moved. Stop them all first.")
     bucket = await connection.bucket("leases", TTL_SECONDS)
     leases = [Lease(bucket, number, members.own.node) for number in range(PARTITIONS)]
+    done = asyncio.Event()
 
+    # It is not cancelled, since the NATS client can swallow a cancellation.
     async def renew() -> None:
-        while True:
+        while not done.is_set():
             await asyncio.sleep(0.25)
             await asyncio.gather(*(lease.claim() for lease in leases if lease.due and lease.held))
 
     renewing = asyncio.create_task(renew())
     try:
-        if not all(await asyncio.gather(*(lease.claim() for lease in leases))):
-            raise StoreError(
-                "A node or another migration holds a partition, so nothing was moved. "
-                f"Stop it, wait {TTL_SECONDS:.0f} s for its leases to run out, and try again."
-            )
+        # Those of a killed node, or of a killed migration, run out meanwhile.
+        deadline = time.monotonic() + TTL_SECONDS + 3
+        while not all(await asyncio.gather(*(lease.claim() for lease in leases if not lease.held))):
+            if time.monotonic() > deadline:
+                raise StoreError(
+                    "A node or another migration holds a partition, so nothing was moved. Stop it first."
+                )
+            await asyncio.sleep(0.25)
         yield
     finally:
-        renewing.cancel()
-        await asyncio.wait([renewing])
+        done.set()
+        await renewing
         await asyncio.gather(*(lease.release() for lease in leases))
 
 
