@@ -1,11 +1,15 @@
 """Either node of a cluster answers as a single server does, which is the `http` of these tests."""
 
+import asyncio
 import itertools
 import json
 
 import numpy as np
 import pytest
 
+from kalmand.cluster.membership import partition_of
+from kalmand.storage.nats.connection import Access, Connection
+from kalmand.storage.nats.store import NatsStore
 from support import api
 from support.nats import Nats
 from support.server import Server
@@ -84,7 +88,8 @@ def test_one_measurement_and_the_ingest_socket(nodes, http, names):
                 connection.send(json.dumps(frame))
             assert [api.receive(connection) for _ in frames] == [post(http, frame) for frame in frames]
             assert api.exchange(connection, "no measurement")["code"]
-        api.problem(node.http.post(api.path(names[0], "/measurements"), json={"t": 9, "z": [1]}), 422)
+        route, short = api.path(names[0], "/measurements"), {"t": 9, "z": [1]}
+        assert api.body(node.http.post(route, json=short), 422) == api.body(http.post(route, json=short), 422)
 
 
 def test_a_track_is_created_replaced_and_deleted_through_either_node(nodes, track_id):
@@ -224,9 +229,17 @@ def test_a_batch_and_its_reply_may_exceed_a_nats_message(nodes, http, track_id):
         assert results == post(http, batch, reply="filtered")
 
 
+async def largest_snapshot(servers, track_id):
+    connection = await Connection.open(Access(servers.urls))
+    try:
+        store = await NatsStore.take_over(connection, partition_of(track_id))
+        return max([len(data) async for _, data in store.snapshots()])
+    finally:
+        await connection.close()
+
+
 def test_a_particle_snapshot_over_one_message_is_handed_over(start_nats, start_node, http, track_id):
     servers, particles = start_nats(1), 50_000
-    assert particles * 4 * 8 > MIB
     config = api.plane(
         filter={"type": "particle", "particles": particles, "seed": 1},
         initial={"mean": [0, 10, 3, -1], "cov": 4},
@@ -237,8 +250,9 @@ def test_a_particle_snapshot_over_one_message_is_handed_over(start_nats, start_n
     first.wait_until_ready()
     for each in first.http, http:
         api.run(each, track_id, config, api.line(range(4)))
-    second = start_node(servers, checkpoint_every=1)
-    second.wait_until_ready()
     assert first.stop() == 0
+    assert asyncio.run(largest_snapshot(servers, track_id)) > MIB
+    second = start_node(servers)
+    second.wait_until_ready()
     assert api.send(second.http, track_id, api.line([4, 5])) == api.send(http, track_id, api.line([4, 5]))
     assert api.beliefs(second.http, track_id) == api.beliefs(http, track_id)

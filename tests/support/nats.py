@@ -98,6 +98,7 @@ class Nats:
             return False
 
     def _monitor(self, i, route):
+        # There is no TLS here, and loading the trust store would slow every poll.
         return httpx.get(f"http://{self._monitors[i]}{route}", trust_env=False, verify=False)
 
     def leaders(self):
