@@ -37,7 +37,8 @@ T = TypeVar("T")
 WAIT_SECONDS = 20.0
 """How long a request waits for its partition to have an owner."""
 QUORUM_SECONDS = 4.0
-HISTORY_BYTES = 2 << 20
+HISTORY_BYTES = 6 << 20
+"""For each partition. Every chunk is a replicated write, so small ones are costly."""
 
 _MEASURE, _HTTP, _LIST, _DOCUMENTS, _FRAME, _PROFILES = (bytes([verb]) for verb in b"mhldfp")
 _encode, _decode = msgspec.msgpack.encode, msgspec.msgpack.decode
@@ -53,7 +54,7 @@ class Node(Service):
         self.hub = Hub(self._partitions)
         self._stand_ins = updates.StandIns(self.hub, self.limits.stall)
         self._dispatcher = dispatch.Dispatcher(vitals, self._measure)
-        self._quorum_at = 0.0
+        self._quorum_at, self._stopped = 0.0, False
         self.answer_http: Callable[[Service, bytes], Awaitable[bytes]] | None = None
         """Set by the API: runs a forwarded request on a partition."""
         vitals.gauge("partitions", "Partitions that this node runs.", lambda: len(self._partitions.numbers))
@@ -88,6 +89,7 @@ class Node(Service):
                     self._members.own.leaving = True
                     await self._members.announce()
                     await asyncio.wait([keeping], timeout=WAIT_SECONDS)
+                    self._stopped = True  # The NATS client can swallow a cancellation.
                     for task in (*chores, keeping):
                         task.cancel()
         finally:
@@ -98,7 +100,11 @@ class Node(Service):
         while True:
             own = self._partitions.numbers
             served = {*own, *(number for beat in self._members.others for number in beat.partitions)}
-            if self._quorum_at and len(served) == PARTITIONS and own == list(filter(self._members.wants, range(PARTITIONS))):
+            if (
+                self._quorum_at
+                and len(served) == PARTITIONS
+                and own == list(filter(self._members.wants, range(PARTITIONS)))
+            ):
                 return
             await asyncio.sleep(0.05)
 
@@ -112,7 +118,7 @@ class Node(Service):
 
     async def _beat(self) -> None:
         own = self._members.own
-        while True:
+        while not self._stopped:
             own.partitions, own.tracks = self._partitions.numbers, self.track_count
             own.subscribers, own.counts = self.vitals.held["subscribers"], self.vitals.counts
             await self._members.announce()
@@ -120,7 +126,7 @@ class Node(Service):
             await asyncio.sleep(BEAT_SECONDS)
 
     async def _watch_quorum(self) -> None:
-        while True:
+        while not self._stopped:
             with contextlib.suppress(*FAILURES):
                 await self._leases.put(f"node-{self._members.own.node}", b"")
                 self._quorum_at = time.monotonic()
@@ -195,7 +201,9 @@ class Node(Service):
 
     def submit(self, batch: Batch) -> asyncio.Future[list[bytes]]:
         if time.monotonic() > self._quorum_at + TTL_SECONDS:
-            raise Problem("NATS has no quorum, so nothing can be stored; try again shortly", "unavailable", 503)
+            raise Problem(
+                "NATS has no quorum, so nothing can be stored; try again shortly", "unavailable", 503
+            )
         return self._dispatcher.submit(batch)
 
     async def _measure(self, partition: int, batches: list[Batch]) -> dispatch.Results:

@@ -65,14 +65,15 @@ class Partitions:
                 if not (members.wants(partition) and await lease.claim()):
                     await asyncio.sleep(POLL_SECONDS * (1 + members.wants(partition)))
                     continue
-                renewing = asyncio.create_task(_renew(lease))
+                done = asyncio.Event()
+                renewing = asyncio.create_task(_renew(lease, done))
                 try:
                     await run(partition, lease)
                 except* StoreError as errors:
                     log.warning("Partition %d was let go: %s", partition, errors.exceptions[0])
                     await asyncio.sleep(1)
                 finally:
-                    renewing.cancel()
+                    done.set()
                     await asyncio.wait([renewing])
                 await lease.release()
 
@@ -108,9 +109,10 @@ def subject(connection: Connection, partition: int) -> str:
     return f"{connection.name}.partition.{partition}"
 
 
-async def _renew(lease: Lease) -> None:
-    with contextlib.suppress(asyncio.CancelledError):
-        while True:
-            await asyncio.sleep(0.25)
-            if lease.due and lease.held:
-                await lease.claim()
+async def _renew(lease: Lease, done: asyncio.Event) -> None:
+    """It is told to stop and not cancelled, since the NATS client can swallow a cancellation."""
+    while not done.is_set():
+        if lease.due and lease.held:
+            await lease.claim()
+        with contextlib.suppress(TimeoutError):
+            await asyncio.wait_for(done.wait(), 0.25)

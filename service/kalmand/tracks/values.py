@@ -42,8 +42,8 @@ def _levels(body: bytes | str, limits: Limits) -> tuple[npt.NDArray[np.int8], np
 def item_sizes(body: bytes | str, limits: Limits) -> npt.NDArray[np.intp]:
     """About how many values each item of a JSON list has, without making them. Anything else is one item."""
     steps, levels = _levels(body, limits)
-    commas = np.flatnonzero((steps == 0) & (levels == 1)) if body.lstrip()[:1] in ("[", b"[") else []
-    return np.diff(commas, prepend=0, append=len(steps)).astype(np.intp)
+    commas = np.flatnonzero((steps == 0) & (levels == 1) & (body.lstrip()[:1] in ("[", b"[")))
+    return np.diff(commas, prepend=0, append=len(steps))
 
 
 def parse_json(body: bytes | str, limits: Limits, limit: str = "config_values") -> Any:
