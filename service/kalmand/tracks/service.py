@@ -51,7 +51,7 @@ class Service:
     @contextlib.asynccontextmanager
     async def running(self) -> AsyncIterator[None]:
         """Compile, and then serve."""
-        if not warmup.complete():
+        if not warmup.is_cached("essentials"):
             log.info("Compiling the filters. This takes up to half a minute, on the first start only.")
         async with warmup.in_background() as rest_compiled:
             await _abandonable(warmup.essentials)

@@ -36,27 +36,32 @@ def essentials() -> None:
     profiles.built_in()
     for function in compiler.ENTRY_POINTS:
         compiler.compiled(function)
+    _mark("essentials")
 
 
 def everything() -> None:
     for function in _OTHERS:
         compiler.address_of(function)
     essentials()
-    with contextlib.suppress(OSError):
-        (cache.folder() / "complete").touch()
+    _mark("everything")
 
 
-def complete() -> bool:
+def _mark(stage: str) -> None:
     with contextlib.suppress(OSError):
-        return (cache.folder() / "complete").exists()
+        (cache.folder() / stage).touch()
+
+
+def is_cached(stage: str) -> bool:
+    with contextlib.suppress(OSError):
+        return (cache.folder() / stage).exists()
     return False
 
 
 @contextlib.asynccontextmanager
 async def in_background() -> AsyncIterator[Callable[[], Awaitable[None]]]:
-    """Fill the cache from a second process. Yields a function that waits a while for it."""
-    deadline, helper = time.monotonic() + PATIENCE_SECONDS, None
-    if not complete() and cache.writable():
+    """Fill the cache from a second process. Yields a function that waits for it, on a first start."""
+    deadline, helper = time.monotonic() + PATIENCE_SECONDS * (not is_cached("essentials")), None
+    if not is_cached("everything") and cache.writable():
         silent = subprocess.DEVNULL
         command = (sys.executable, "-P", "-m", __name__)
         helper = await asyncio.create_subprocess_exec(*command, stdin=silent, stdout=silent, stderr=silent)
