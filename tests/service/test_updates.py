@@ -210,6 +210,7 @@ def test_status_counts_what_happened_and_an_open_stream_does_not_spoil_a_stop(st
     assert now == {
         "version": version("kalmand"),
         "tracks": 1,
+        "nodes": 1,
         "subscribers": 2,
         "measurements": api.counts(accepted=10, reordered=1, duplicate=1, outlier=1, rejected=2),
         "map": tiles,
