@@ -180,3 +180,10 @@ PRIOR = {"mean": [1, 1, 0, 0], "cov": 1}
 def test_what_cannot_be_learned_is_refused_by_name(http, track_id, settings, field):
     assert field in api.problem(http.put(api.path(track_id), json=settings), 422)["detail"]
     api.problem(http.get(api.path(track_id)), 404)
+
+
+def test_a_moored_ship_is_no_surer_than_the_rounding_of_its_fixes(run):
+    # The longitude flips once by a ten-thousandth of a minute, 0.117 m here, and then nothing moves.
+    fixes = [[50.8, -1.1 + (k >= 5) / 600_000] for k in range(400)]
+    track = run(readings(10.0 * np.arange(400), fixes), "gps")
+    assert 0.117 / 100 < track.sd[-1, 0] < 0.117

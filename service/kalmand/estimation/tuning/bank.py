@@ -144,13 +144,14 @@ def least_errors(bank: Bank, memory: Matrix, steps: Matrix, out: Matrix) -> int:
     head, stride, live = as_head(memory), 0.0, 0
     for i in range(bank.axes):
         axis, square = axis_of(memory, i), steps[i] * steps[i]
+        stride += square if axis.seen > 0 and square > 0.0 else 0.0
+        if bank.level and i < 2 and not math.isnan(steps[0] + steps[1]):
+            # A step along a parallel has a sliver of north in it, which says nothing of the rounding.
+            square = (steps[0] * steps[0] + steps[1] * steps[1]) / 2
         if axis.seen > 0 and square > 0.0:
             axis.quantum = min(axis.quantum or square, square)
-            stride += square
         if axis.seen >= bank.order and square >= 0.0:
             out[i] = axis.quantum * (RESOLUTION if square > 0.0 else 1 / 24)
-    if bank.level and not math.isnan(steps[0] + steps[1]):
-        out[0] = out[1] = min(out[0] or out[1], out[1] or out[0])
     for i in range(bank.axes):
         live += out[i] > 0.0
     stride = min(stride, 25.0 * head.stride or math.inf)
