@@ -9,6 +9,7 @@ from kalmand.estimation.layout import ENTRY_HEAD, LATE, OUTLIER, OWN_R, RESTARTE
 from kalmand.estimation.native import Array
 from kalmand.tracks.design import Design, design_of
 from kalmand.tracks.design.tuning import automatic
+from kalmand.tracks.entries import estimate_at
 from kalmand.tracks.rework import Recorded
 
 LEAD_IN = 50
@@ -63,7 +64,7 @@ def series_of(design: Design, entries: Array, recorded: Recorded, last: int) -> 
     nis, residual, sd, gated = _unpack(run, entries, recorded)
 
     # A reading that fixes a diffuse direction, or starts the track again, tests nothing.
-    at = spec.entry_size - spec.figures - spec.gaussian_size
+    at = estimate_at(spec)
     first = spec.fields["prior"][0] if recorded.before is None else recorded.before[at]
     telling = (np.diff(entries[:, at], prepend=first) >= 0) & ((status != RESTARTED) | locked)
     telling &= ~np.isnan(nis) & ~np.isnan(sd).all(axis=1)

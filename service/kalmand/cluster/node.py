@@ -4,7 +4,6 @@ import asyncio
 import contextlib
 import heapq
 import itertools
-import logging
 import time
 from collections.abc import AsyncIterator, Awaitable, Callable, Iterable
 from contextlib import AbstractContextManager
@@ -31,7 +30,6 @@ from kalmand.tracks.subscriptions import Hub, Source
 from kalmand.tracks.templates import STATUSES
 from kalmand.tracks.vitals import Vitals
 
-log = logging.getLogger(__name__)
 T = TypeVar("T")
 
 WAIT_SECONDS = 20.0

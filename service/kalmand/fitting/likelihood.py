@@ -15,6 +15,7 @@ from kalmand.estimation.native import Array
 from kalmand.fitting.parameters import REACH, Document, Space
 from kalmand.tracks.config import Config, parse
 from kalmand.tracks.design import Design, design_of
+from kalmand.tracks.entries import estimate_at
 from kalmand.tracks.history import History
 from kalmand.tracks.problems import Problem
 from kalmand.tracks.rework import Recorded
@@ -66,7 +67,7 @@ class Readings:
         if before is not None and self.linear:
             # The estimate before these readings came from the noise in doubt, so start diffuse.
             before, n = before.copy(), spec.n
-            at = spec.entry_size - spec.figures - spec.gaussian_size
+            at = estimate_at(spec)
             before[at : at + spec.gaussian_size] = np.concatenate([[n], np.zeros(n), np.eye(n).ravel()])
         self.before, self.z = before, entries[:, self._z]
         self.present: Mask = np.isfinite(self.z).sum(axis=1) > 0

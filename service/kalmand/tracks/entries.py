@@ -3,8 +3,13 @@
 import math
 from typing import Any
 
-from kalmand.estimation.layout import ENTRY_HEAD, LATE, OUTLIER, OWN_H, OWN_ORIGIN
+from kalmand.estimation.layout import ENTRY_HEAD, LATE, OUTLIER, OWN_H, OWN_ORIGIN, Spec
 from kalmand.tracks.design import Design
+
+
+def estimate_at(spec: Spec) -> int:
+    """Where in an entry its Gaussian begins."""
+    return spec.entry_size - spec.figures - spec.gaussian_size
 
 
 def reading(design: Design, entry: list[float]) -> dict[str, Any]:

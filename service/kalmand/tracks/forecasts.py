@@ -18,6 +18,7 @@ from kalmand.tracks import measurements
 from kalmand.tracks.config import MultipleModelFilter
 from kalmand.tracks.design import Design
 from kalmand.tracks.design.series import root_of
+from kalmand.tracks.entries import estimate_at
 from kalmand.tracks.history import EARLIEST, LATEST, History
 from kalmand.tracks.measurements import Measurement
 from kalmand.tracks.problems import Problem
@@ -52,7 +53,7 @@ async def _present(past: History) -> Array:
 async def _smoothed(past: History, t: int) -> Array:
     """A state that holds the smoothed Gaussian, with the input and the learned noise of its time."""
     spec, state, report = past.design.spec, past.design.first_state.copy(), await past.smoothed_at(t)
-    n, belief, at = spec.n, state[-spec.belief_size :], spec.entry_size - spec.figures - spec.gaussian_size
+    n, belief, at = spec.n, state[-spec.belief_size :], estimate_at(spec)
     async for block in past.blocks(EARLIEST, t, backward=True):
         entry = block[-1]
         state[STATE_HEAD:][: spec.inputs] = entry[at - spec.inputs : at]

@@ -17,7 +17,6 @@ from kalmand.estimation.layout import (
     REJECTED,
     STATE_HEAD,
     Entry,
-    Spec,
     State,
 )
 from kalmand.estimation.native import Array
@@ -26,6 +25,7 @@ from kalmand.tracks.commit import Commit
 from kalmand.tracks.config import AlphaBetaFilter
 from kalmand.tracks.design import Design
 from kalmand.tracks.engine import Engine
+from kalmand.tracks.entries import estimate_at
 from kalmand.tracks.history import EARLIEST, LATEST, History
 from kalmand.tracks.problems import Problem
 from kalmand.tracks.track import Track
@@ -69,7 +69,7 @@ class Recorded(NamedTuple):
         """A buffer that is ready for these readings."""
         spec, state = design.spec, design.first_state.copy()
         if self.before is not None:
-            at = _estimate_at(spec)
+            at = estimate_at(spec)
             state[State.OFFSETS["t"]] = self.before[0]
             state[STATE_HEAD:][: spec.inputs] = self.before[at - spec.inputs : at]
             size = spec.gaussian_size + (spec.figures if spec.method.nominal else 0)
@@ -81,10 +81,6 @@ class Recorded(NamedTuple):
     def feed(self, numbers: Buffer, detail: int = batch.ACK) -> Outcome:
         count = len(self.starts) - 1
         return buffer.feed([numbers] * count, self.starts, self.values, np.full(count, detail), 1 << 30)
-
-
-def _estimate_at(spec: Spec) -> int:
-    return spec.entry_size - spec.figures - spec.gaussian_size
 
 
 async def latest(past: History, count: int) -> tuple[Array, Recorded]:
