@@ -17,7 +17,7 @@ from kalmand.estimation.native.matrix import (
     view,
     zeros,
 )
-from kalmand.estimation.native.struct import Struct, element, overlay, reference
+from kalmand.estimation.native.struct import Struct, downcast, element, overlay, reference
 
 __all__ = [
     "Array",
@@ -25,6 +25,7 @@ __all__ = [
     "Struct",
     "block",
     "borrow",
+    "downcast",
     "element",
     "entry_point",
     "kernel",

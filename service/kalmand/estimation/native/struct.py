@@ -12,7 +12,7 @@ from typing import Any, ClassVar, Self, TypeVar, cast, get_args, get_origin, get
 import numpy as np
 from llvmlite import ir
 from numba import types
-from numba.core import cgutils
+from numba.core import cgutils, errors
 from numba.core.imputils import lower_getattr_generic, lower_setattr_generic
 from numba.core.typeconv.castgraph import Conversion
 from numba.core.typing.templates import AttributeTemplate, infer_getattr
@@ -28,11 +28,12 @@ class Struct:
     """Subclasses annotate fields as `int`, `bool`, `float`, `Matrix`, a struct, or a `Callable`.
 
     A struct field may be given a list, to be read with `element`. A `Callable` field takes a kernel,
-    which is compiled by itself on first use. Fields that are left out are zero or empty.
+    which is compiled by itself on first use. A field annotated as `Struct` itself takes any struct,
+    to be read with `downcast`. Fields that are left out are zero or empty.
     """
 
-    OFFSETS: ClassVar[dict[str, int]]
-    SIZE: ClassVar[int]
+    OFFSETS: ClassVar[dict[str, int]] = {}
+    SIZE: ClassVar[int] = 0
 
     def __init_subclass__(cls) -> None:
         cls.OFFSETS, cls.SIZE = {}, 0
@@ -41,6 +42,11 @@ class Struct:
             cls.SIZE += 3 if hint in (Matrix, "Matrix") else 1
 
     def __init__(self, **fields: Any) -> None:
+        if unknown := [name for name in fields if name not in self.OFFSETS]:
+            raise TypeError(
+                f"{type(self).__name__} has no field {unknown[0]!r}. "
+                f"Its fields are: {', '.join(self.OFFSETS) or 'none'}."
+            )
         self.words = np.zeros(self.SIZE)
         self.address: int = self.words.ctypes.data
         self.fields = fields
@@ -80,11 +86,16 @@ class _Reference(types.Type):
         self.constants = dict(constants)
         super().__init__(name=struct.__name__ + "".join(f"_{name}{value}" for name, value in constants))
 
+    @property
+    def key(self) -> Any:
+        """Numba would go by the name, which structs of different modules may share."""
+        return self.struct, tuple(self.constants.items())
+
     def fixing(self, constants: tuple[tuple[str, int], ...]) -> "_Reference":
         return _Reference(self.struct, constants)
 
     def can_convert_to(self, typingctx: Any, other: Any) -> Any:
-        return Conversion.safe if other == _Reference(self.struct) else None
+        return Conversion.safe if other in (_Reference(self.struct), _Reference(Struct)) else None
 
 
 lower_cast(_Reference, _Reference)(lambda _context, _builder, _source, _target, value: value)
@@ -94,6 +105,10 @@ class _Function(types.Callable):
     def __init__(self, signature: Any) -> None:
         self.signature = signature
         super().__init__(name=f"Function{signature}")
+
+    @property
+    def key(self) -> Any:
+        return self.signature.return_type, self.signature.args
 
     def get_call_type(self, context: Any, args: Any, kws: Any) -> Any:
         fits = len(args) == len(self.signature.args) and all(
@@ -179,7 +194,19 @@ def reference(struct: type[S]) -> Callable[[float], S]:
     return cast(Callable[[float], S], intrinsic(typer))
 
 
+def downcast(struct: type[S]) -> Callable[[Struct], S]:
+    """A kernel function that reads a field annotated as `Struct` as this struct, which it must hold."""
+
+    def typer(_context: Any, some: Any) -> Any:
+        return _Reference(struct)(_Reference(Struct)), lambda _c, _b, _s, args: args[0]
+
+    return cast(Callable[[Struct], S], intrinsic(typer))
+
+
 def _element(_context: Any, first: Any, index: Any) -> Any:
+    if first.struct is Struct:
+        raise errors.TypingError("element needs the size of the struct: downcast the field first")
+
     def generate(_context: Any, builder: Any, _signature: Any, args: Any) -> Any:
         return builder.gep(args[0], [builder.mul(args[1], INTEGER(first.struct.SIZE))])
 
