@@ -12,8 +12,8 @@ import httpx
 
 import kalmand.fitting.fit  # noqa: F401 (or else a short-lived server would spend its life importing SciPy)
 from kalmand import server
+from kalmand.engine import warmup
 from kalmand.settings import Settings
-from kalmand.tracks import warmup
 
 
 def load_kernels() -> None:

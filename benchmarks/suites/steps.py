@@ -5,7 +5,7 @@ import sys
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -17,10 +17,12 @@ from benchmarks.harness.options import Options
 from benchmarks.harness.replies import TOLERANCE
 from benchmarks.harness.series import Array, Series
 from benchmarks.harness.targets import verdict
-from kalmand.estimation import batch, buffer
-from kalmand.estimation.layout import ACCEPTED
-from kalmand.tracks.config import Config, parse
-from kalmand.tracks.design import design_of
+from kalmand.config.compiled import compile_config
+from kalmand.config.parts import parse
+from kalmand.config.schema import Config
+from kalmand.estimation import buffer, reports
+from kalmand.estimation.readings import Readings
+from kalmand.estimation.status import ACCEPTED
 
 STEPS = 2000
 SAMPLING_TOLERANCE = 0.15
@@ -45,7 +47,7 @@ class Load:
     config: dict[str, Any]
     simulate: Callable[[int, int], Series]
     tracks: int = 250
-    detail: int = batch.FILTERED
+    detail: int = reports.FILTERED
     check: Callable[[Array, Array], None] = require_same
 
 
@@ -60,7 +62,7 @@ class Case:
 
 
 _KALMAN = Load(series.KALMAN, series.positions)
-_SMOOTHING = Load(series.KALMAN, series.positions, detail=batch.FULL)
+_SMOOTHING = Load(series.KALMAN, series.positions, detail=reports.FULL)
 _EKF, _UKF = (Load(config, series.ranges_and_bearings) for config in (series.EKF, series.UKF))
 _PARTICLES = Load(series.GROWTH, series.growth, tracks=8, check=require_alike)
 
@@ -77,22 +79,23 @@ CASES = [
 
 def run_kalmand(load: Load, data: Series) -> tuple[float, Array]:
     """Seconds a measurement, and the first track's estimates: the mean, then the covariance's triangle."""
-    design = design_of(parse(Config, load.config))
-    n, (steps, tracks, _) = design.spec.n, data.z.shape
-    buffers = [buffer.Buffer(design.spec, design.first_state) for _ in range(tracks)]
+    compiled = compile_config(parse(Config, load.config))
+    n, (steps, tracks, _) = len(compiled.states), data.z.shape
+    buffers = [buffer.Buffer(compiled.estimator) for _ in range(tracks)]
     # A reading is its time in microseconds, its sensor, its flags and z.
     readings = np.dstack([np.round(1e6 * data.t), np.zeros((steps, tracks, 2)), data.z])
     starts, details = np.arange(tracks + 1) * readings.shape[2], np.full(tracks, load.detail)
     seconds, estimates = 0.0, np.empty((steps, n + n * (n + 1) // 2))
+    positions, lower = cache(partial(reports.positions, compiled.layout)), np.tril_indices(n)
     for values, estimate in zip(readings.reshape(steps, -1), estimates, strict=True):
         start = time.perf_counter()
-        outcome = buffer.feed(buffers, starts, values, details, 1)
+        outcome = buffer.feed(buffers, Readings(starts, values), details, 1)
         seconds += time.perf_counter() - start
-        if np.any(outcome.shapes & batch.OUTCOME != ACCEPTED):
+        if np.any(outcome.codes != ACCEPTED):
             raise RuntimeError("Not every measurement was accepted.")
-        # A report is a time, then the filtered, predicted and smoothed Gaussians, each led by its own time.
-        skipped = 2 if batch.Shape.of(int(outcome.shapes[0])).smoothed else 0
-        estimate[:] = outcome.reports[2 + skipped * (1 + estimate.size) :][: estimate.size]
+        shape, report = outcome.report(0)
+        gaussian = reports.read(positions(shape)["smoothed" if shape.smoothed else "filtered"], report)
+        estimate[:] = [*gaussian["mean"], *gaussian["cov"][lower]]
     return seconds / (steps * tracks), estimates
 
 

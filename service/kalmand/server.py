@@ -18,12 +18,12 @@ from uvicorn.loops.auto import auto_loop_factory
 
 from kalmand import logs
 from kalmand.api.app import create_app
+from kalmand.engine.metrics import Metrics
+from kalmand.engine.service import Service
 from kalmand.settings import Settings
 from kalmand.storage.base import Store
 from kalmand.storage.memory import MemoryStore
 from kalmand.storage.sqlite import SqliteStore
-from kalmand.tracks.service import Service
-from kalmand.tracks.vitals import Vitals
 
 if TYPE_CHECKING:
     from kalmand.storage.nats.connection import Access
@@ -122,15 +122,15 @@ def nats_access(settings: Settings) -> "Access":
 
 
 def _service(settings: Settings, stack: contextlib.AsyncExitStack) -> Service:
-    vitals = Vitals(settings.limits)
+    metrics = Metrics(settings.limits)
     if settings.nats and not settings.memory:
         access = nats_access(settings)
         from kalmand.cluster.node import Node
 
-        return Node(access, vitals, settings.checkpoint_every)
+        return Node(access, metrics, settings.checkpoint_every)
     store: Store = MemoryStore() if settings.memory else SqliteStore(settings.data)
     stack.push_async_callback(store.close)
-    return Service(store, vitals, settings.checkpoint_every)
+    return Service(store, metrics, settings.checkpoint_every)
 
 
 @contextlib.asynccontextmanager
@@ -149,8 +149,8 @@ async def running(settings: Settings) -> AsyncIterator[Running]:
         stack.enter_context(_signals(on_signal))
         service = _service(settings, stack)
         listener = stack.enter_context(_listen(settings))
-        service.vitals.gauge("tracks", "Tracks that this process holds.", lambda: service.track_count)
-        service.vitals.gauge("ready", "1 while measurements can be taken.", lambda: not service.trouble)
+        service.metrics.gauge("tracks", "Tracks that this process holds.", lambda: service.track_count)
+        service.metrics.gauge("ready", "1 while measurements can be taken.", lambda: not service.trouble)
         config = uvicorn.Config(
             create_app(service, settings),
             lifespan="off",

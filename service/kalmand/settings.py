@@ -8,7 +8,7 @@ from pydantic_settings import BaseSettings, SettingsConfigDict
 
 from kalmand import logs
 from kalmand.api.options import Options
-from kalmand.tracks.limits import Limits
+from kalmand.config.limits import Limits
 
 
 class Settings(BaseSettings, Options):

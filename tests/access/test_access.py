@@ -158,8 +158,8 @@ def test_the_log_is_json_without_keys_and_refusals_are_no_errors(keyed):
 
 @pytest.mark.parametrize("name", ["limits", "settings"])
 def test_the_deployment_page_lists_all(name):
+    from kalmand.config.limits import Limits
     from kalmand.settings import Settings
-    from kalmand.tracks.limits import Limits
 
     page = (Path(__file__).resolve().parents[2] / "docs" / "deployment.md").read_text()
     if name == "settings":

@@ -11,8 +11,9 @@ from typer.testing import CliRunner
 from kalmand.analysis import warnings
 from kalmand.api.analysis import Analysis
 from kalmand.cli import app
-from kalmand.tracks.config import Config, parse
-from kalmand.tracks.design import design_of
+from kalmand.config.compiled import compile_config
+from kalmand.config.parts import parse
+from kalmand.config.schema import Config
 from support import api
 
 EXAMPLES = Path(__file__).resolve().parents[2] / "examples"
@@ -54,8 +55,8 @@ def test_velocity_alone_leaves_position_unseen(analyze):
     assert found["observability"]["unobservable_states"] == ["position"]
     assert found["steady_state"] is None
     assert "position" in found["reason"]
-    assert warnings(design_of(parse(Config, config))) == found["warnings"] != []
-    assert warnings(design_of(parse(Config, api.plane()))) == []
+    assert warnings(compile_config(parse(Config, config))) == found["warnings"] != []
+    assert warnings(compile_config(parse(Config, api.plane()))) == []
 
 
 def test_wrong_noise(analyze):
@@ -88,7 +89,7 @@ def test_reservoirs_are_observable_only_from_the_last(analyze, read):
     assert found["stability"]["stable"]
     assert found["reachability"]["input"]["reachable"]
     assert found["steady_state"]
-    assert warnings(design_of(parse(Config, config))) == found["warnings"]
+    assert warnings(compile_config(parse(Config, config))) == found["warnings"]
 
 
 def test_alpha_beta_settles_where_its_track_does(analyze, http, track_id):

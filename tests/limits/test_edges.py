@@ -7,9 +7,9 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 from websockets.exceptions import ConnectionClosedError, InvalidStatus
 
-from kalmand.tracks.config import Config
-from kalmand.tracks.design import design_of
-from kalmand.tracks.limits import Limits
+from kalmand.config.compiled import compile_config
+from kalmand.config.limits import Limits
+from kalmand.config.schema import Config
 from limits.low import LOW, assert_names
 from robustness.harness import metrics
 from support import api, variants
@@ -132,7 +132,7 @@ def test_batch(server, http):
 
 def test_reply_bytes(http):
     api.create(http, "a", api.plane())
-    fitting = LOW["reply_bytes"] // design_of(Config(**api.plane())).reply_sizes[-1]
+    fitting = LOW["reply_bytes"] // compile_config(Config(**api.plane())).reply_sizes[-1]
     response = http.post(api.path("a", "/measurements"), json=api.line(range(fitting + 1)))
     *taken, last = api.body(response)
     assert api.statuses(taken) == ["accepted"] * fitting
@@ -152,7 +152,7 @@ def test_tracks(http):
 
 def test_track_bytes(http):
     config = CONFIGS["particles"](1000) | {"window": 40}
-    fitting = LOW["track_bytes"] // design_of(Config(**config)).size
+    fitting = LOW["track_bytes"] // compile_config(Config(**config)).size
     assert 0 < fitting < LOW["tracks"]
     for number in range(fitting):
         api.create(http, str(number), config)

@@ -7,7 +7,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from kalmand.tracks.limits import Limits
+from kalmand.config.limits import Limits
 from robustness.harness import SCALE, Checked, campaign, capped_server, unharmed
 from support import api, variants
 

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import pytest
 
-from kalmand.tracks.limits import Limits
+from kalmand.config.limits import Limits
 from support import api, variants
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="reads peak memory from /proc")

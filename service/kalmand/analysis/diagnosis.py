@@ -6,10 +6,9 @@ from typing import Any, NamedTuple
 
 from kalmand.analysis.innovations import Series, series_of
 from kalmand.analysis.statistics import Findings, examine
-from kalmand.estimation.native import Array
-from kalmand.tracks.design import Design
-from kalmand.tracks.design.tuning import automatic
-from kalmand.tracks.rework import Recorded
+from kalmand.config.compiled import CompiledConfig
+from kalmand.estimation.plan import Ability
+from kalmand.tracks.refilter import Span
 
 FALSE_ALARM = 1e-3
 """The chance of any flag on a right model, shared among all sensors and tests."""
@@ -47,28 +46,28 @@ def _size(name: str, found: Findings, setting: Setting, worst: tuple[float, str]
     limit, fixed_q = RATIO if setting.exact else LOOSE_RATIO, "model.q" not in setting.learned
     whiteness = min((it.white_p for it in found.components if it), default=1.0)
     if not fixed_q and lag1 < -CORRELATION and whiteness < setting.level:
-        # A learned q grows until the misses have the size that is expected.
-        sign = f"The misses of {name} alternate, as the filter takes its noise for motion."
+        # A learned q grows until the innovations have the size that is expected.
+        sign = f"The innovations of {name} alternate in sign, as the filter takes its noise for motion."
         return {"r_too_small": f"{sign} R is too small: raise {R}."}
     if found.ratio_p > setting.level:
         return {}
     if ratio > limit:
-        sign = f"The readings of {name} miss by {math.sqrt(ratio):.3g} times as much as the filter expects."
+        sign = f"The innovations of {name} are {math.sqrt(ratio):.3g} times as large as the filter expects."
         if worst[0] > 3 * ratio:
-            return {"disturbed": f"{sign} Those of {worst[1]} miss by far more; put that right first."}
+            return {"disturbed": f"{sign} Those of {worst[1]} are far larger; put that right first."}
         if fixed_q and lag1 > clear:
             return {
-                "q_too_small": f"{sign} It lags behind them, so the process noise is too small: raise {q}."
+                "q_too_small": f"{sign} It lags the readings, so the process noise is too small: raise {q}."
             }
         also = f", and perhaps {q}" if fixed_q and lag1 > -clear else ""
         return {"r_too_small": f"{sign} R is too small: raise {R}{also}."}
     if ratio < 1 / limit:
-        sign = f"The readings of {name} miss by only {math.sqrt(ratio):.2g} of what the filter expects."
+        sign = f"The innovations of {name} are only {math.sqrt(ratio):.2g} of what the filter expects."
         if found.against_R < 1 / limit or (setting.exact and lag1 > -clear):
             also = f", and perhaps {q}" if fixed_q and lag1 < clear else ""
             return {"r_too_large": f"{sign} R is too large: lower {R}{also}."}
         if setting.exact:
-            return {"q_too_large": f"{sign} It chases them, so the process noise is too large: lower {q}."}
+            return {"q_too_large": f"{sign} It chases noise, so the process noise is too large: lower {q}."}
     return {}
 
 
@@ -95,7 +94,7 @@ def _pattern(name: str, found: Findings, setting: Setting, explained: bool) -> d
         if it.white_p < level and (abs(it.lag1) > CORRELATION or it.white_p < level**3):
             cure = "Raise" if it.lag1 > 0 else "Lower"
             return {
-                "correlated": f"Each miss of {name} foretells later ones. {cure} {setting.process} relative "
+                "correlated": f"The innovations of {name} are correlated. {cure} {setting.process} relative "
                 "to R; if that does not help, the model lacks a state, such as a drift or a cycle."
             }
     return {}
@@ -105,7 +104,7 @@ def _advice(name: str, found: Findings, setting: Setting, worst: tuple[float, st
     advice = _size(name, found, setting, worst)
     advice |= _pattern(name, found, setting, bool(advice))
     if "bias" in advice and all(it.spread**2 < RATIO for it in found.components if it) and found.ratio > 1:
-        return {"bias": advice["bias"]}  # The offset alone accounts for the large misses.
+        return {"bias": advice["bias"]}  # The offset alone accounts for the large innovations.
     share, least = found.wild / found.tested, WILD_SHARE if setting.exact else LEARNED_WILD_SHARE
     explained = advice.keys() & {"r_too_small", "q_too_small", "disturbed", "manoeuvre"}
     if found.wild_p < setting.level and share > least and not explained:
@@ -133,9 +132,8 @@ def _figures(series: Series, found: Findings | None) -> dict[str, Any]:
     }
 
 
-def diagnose(design: Design, entries: Array, recorded: Recorded | None, last: int) -> dict[str, Any]:
-    """`recorded` is None for a track with no step."""
-    if recorded is None:
+def diagnose(compiled: CompiledConfig, span: Span, last: int) -> dict[str, Any]:
+    if not len(span.entries):
         return {
             "status": "too_few_readings",
             "from": None,
@@ -144,18 +142,17 @@ def diagnose(design: Design, entries: Array, recorded: Recorded | None, last: in
             "flags": [],
             "advice": [],
         }
-    config, learned = design.config, automatic(design.config)
-    kind = config.filter.type if config.filter else ""
-    coloured = getattr(config.filter, "alpha", None) is not None and kind.startswith("alpha_beta")
+    config, learned = compiled.config, compiled.config.learned()
+    coloured = not compiled.can(Ability.WHITE_INNOVATIONS)
     process = next((it for it in ("q", "Qc", "Q") if getattr(config.model, it, None) is not None), None)
     setting = Setting(
         level=FALSE_ALARM / (TESTS * len(config.sensors)),
         learned=learned,
-        exact=not (learned or coloured or kind in ("imm", "particle")),
+        exact=not (learned or coloured) and compiled.can(Ability.GAUSSIAN_INNOVATIONS),
         gated=config.gate is not None,
         process=f"model.{process}" if process else "the model's noise",
     )
-    series = series_of(design, entries, recorded, last)
+    series = series_of(compiled, span, last)
     findings = {name: examine(it, coloured) for name, it in series.items()}
     judged = {name: it for name, it in findings.items() if it and it.tested >= FEWEST}
     worst = max(((it.ratio, name) for name, it in judged.items()), default=(0.0, ""))
@@ -166,8 +163,8 @@ def diagnose(design: Design, entries: Array, recorded: Recorded | None, last: in
     flags = sorted({flag for it in sensors.values() for flag in it["flags"]})
     return {
         "status": "flagged" if flags else "ok" if judged else "too_few_readings",
-        "from": float(entries[-last:][0, 0]) / 1e6,
-        "to": float(entries[-1, 0]) / 1e6,
+        "from": float(span.entries.last(last).t[0]) / 1e6,
+        "to": float(span.entries.t[-1]) / 1e6,
         "sensors": sensors,
         "flags": flags,
         "advice": [text for it in sensors.values() for text in it["advice"]],

@@ -5,28 +5,27 @@ from typing import Any
 import numpy as np
 
 from kalmand.analysis import steady
-from kalmand.analysis.matrices import System, is_curved, system_of
+from kalmand.analysis.matrices import System, system_of
 from kalmand.analysis.request import AnalysisRequest
 from kalmand.analysis.structure import dies_away, moduli, span, unseen_sentence
-from kalmand.estimation.native import Array
-from kalmand.tracks.config import Config
-from kalmand.tracks.design import Design, design_of
-from kalmand.tracks.design.tuning import automatic
-from kalmand.tracks.limits import Limits
-from kalmand.tracks.problems import Problem
+from kalmand.config.compiled import CompiledConfig, compile_config
+from kalmand.config.limits import Limits
+from kalmand.config.schema import Config
+from kalmand.estimation import Array
+from kalmand.problems import Problem
 
 MOST_COMPONENTS = 256
 """In all sensors together. The Riccati solver's work grows with the cube."""
 
 
-def _design(config: Config, limits: Limits, at: str) -> Design:
+def _compile(config: Config, limits: Limits, at: str) -> CompiledConfig:
     try:
-        design = design_of(config, limits)
+        compiled = compile_config(config, limits)
     except Problem as problem:
         raise Problem(f"{at}.{problem.detail}", problem.code, problem.status) from None
-    if sum(reader.size for reader in design.readers) > MOST_COMPONENTS:
+    if sum(sensor_model.size for sensor_model in compiled.sensor_models) > MOST_COMPONENTS:
         raise Problem(f"{at}.sensors: the limit is {MOST_COMPONENTS} components in all; give fewer", "limit")
-    return design
+    return compiled
 
 
 def _sd(P: Array) -> list[float]:
@@ -62,31 +61,29 @@ def _structure(system: System) -> dict[str, Any]:
     }
 
 
-def _notes(design: Design, at: str) -> list[str]:
-    kind, notes = design.config.filter and design.config.filter.type, []
-    if is_curved(design):
+def _notes(compiled: CompiledConfig, at: str) -> list[str]:
+    notes = []
+    if compiled.nonlinear:
         notes.append(
             f"The {at} is nonlinear, and was linearised at initial.mean. The figures hold only near there, "
             "and motion may reveal states that cannot be seen from one place."
         )
-    if design.config.model.type == "regression":
+    if compiled.config.model.type == "regression":
         notes.append(
             f"The {at} is a regression: what it sees depends on the regressors, which are not known."
         )
-    if kind == "imm":
-        notes.append(f"Of the IMM in the {at}, only `model` was analysed, as a Kalman filter.")
-    if kind == "particle":
-        notes.append(f"The particle filter in the {at} was analysed as a Kalman filter with Gaussian noise.")
-    if len(design.readers) > 1 and at == "config":
+    if note := compiled.estimator.filter.analysed_as:
+        notes.append(note.format(at=at))
+    if len(compiled.sensor_models) > 1 and at == "config":
         notes.append("Every sensor is taken to read at every step. The gain's columns follow their order.")
     return notes
 
 
-def _world(design: Design, system: System, truth: Design) -> tuple[System, Array]:
+def _world(compiled: CompiledConfig, system: System, truth: CompiledConfig) -> tuple[System, Array]:
     """The truth's system with its sensors in the config's order, and the map from its states."""
-    if fields := automatic(truth.config):
+    if fields := truth.config.learned():
         raise Problem(f'truth.{fields[0]}: the true noise cannot be "auto"; give a number')
-    ours, theirs = ({name: it.sensors[name][1] for name in it.config.sensors} for it in (design, truth))
+    ours, theirs = ({name: it.sensors[name][1] for name in it.config.sensors} for it in (compiled, truth))
     if ours != theirs:
         wanted = ", ".join(f"{name} ({size})" for name, size in ours.items())
         raise Problem(f"truth.sensors: the names or sizes differ from the config's; give {wanted}")
@@ -120,25 +117,25 @@ def _errors(system: System, settled: steady.Steady | None, world: System, T: Arr
     return errors | {"real_sd": _sd(real), "real_cov": real.tolist()}
 
 
-def _settled(design: Design, system: System) -> steady.Steady:
-    if fields := automatic(design.config):
+def _settled(compiled: CompiledConfig, system: System) -> steady.Steady:
+    if fields := compiled.config.learned():
         raise steady.Unsettled(f'{fields[0]} is "auto", so the gain follows the data. Give numbers.')
-    return steady.settle(system, steady.gain_of(design, system))
+    return steady.settle(system, steady.gain_of(compiled, system))
 
 
 @np.errstate(all="ignore")
 def analyze(asked: AnalysisRequest, limits: Limits) -> dict[str, Any]:
-    design, dt = _design(asked.config, limits, "config"), asked.dt
-    system, learned = system_of(design, dt, "config"), automatic(design.config)
-    report: dict[str, Any] = {"states": system.states, "dt": system.dt, "linearized": is_curved(design)}
+    compiled, dt = _compile(asked.config, limits, "config"), asked.dt
+    system, learned = system_of(compiled, dt, "config"), compiled.config.learned()
+    report: dict[str, Any] = {"states": system.states, "dt": system.dt, "linearized": compiled.nonlinear}
     report |= {"F": system.F.tolist(), "H": system.H.tolist()}
     report["Q"] = None if "model.q" in learned else system.Q.tolist()
     report |= _structure(system) | {"steady_state": None, "reason": None, "truth": None}
-    notes, settled = _notes(design, "config"), None
+    notes, settled = _notes(compiled, "config"), None
     if dt and not np.isclose(dt, system.dt, rtol=1e-9, atol=0):
         notes.append(f"dt was moved to {system.dt:g} s, a whole number of the model's steps.")
     try:
-        settled = _settled(design, system)
+        settled = _settled(compiled, system)
         report["steady_state"] = {
             "gain": settled.gain.tolist(),
             "predicted_cov": settled.predicted.tolist(),
@@ -148,9 +145,9 @@ def analyze(asked: AnalysisRequest, limits: Limits) -> dict[str, Any]:
     except steady.Unsettled as why:
         report["reason"] = str(why)
     if asked.truth:
-        real = _design(asked.truth, limits, "truth")
-        report["truth"] = _errors(system, settled, *_world(design, system, real))
+        real = _compile(asked.truth, limits, "truth")
+        report["truth"] = _errors(system, settled, *_world(compiled, system, real))
         notes += _notes(real, "truth")
     unseen = report["observability"]["unobservable_states"]
-    warned = unseen and design.config.model.type != "regression"
+    warned = unseen and compiled.config.model.type != "regression"
     return report | {"warnings": [unseen_sentence(unseen)] if warned else [], "notes": notes}

@@ -2,7 +2,8 @@
 
 from pydantic import Field
 
-from kalmand.tracks.config import Config, Part
+from kalmand.config.parts import Part
+from kalmand.config.schema import Config
 
 
 class AnalysisRequest(Part):

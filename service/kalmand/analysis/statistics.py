@@ -10,7 +10,7 @@ import numpy as np
 from scipy.special import bdtrc, chdtrc, chdtri, ndtr
 
 from kalmand.analysis.innovations import Series
-from kalmand.estimation.native import Array
+from kalmand.estimation import Array
 
 CLIP = 4.0
 LAGS = 10

@@ -7,8 +7,8 @@ from scipy.linalg import block_diag, solve_discrete_are
 
 from kalmand.analysis.matrices import System
 from kalmand.analysis.structure import dies_away, listed, moduli, span
-from kalmand.estimation.native import Array
-from kalmand.tracks.design import Design
+from kalmand.config.compiled import CompiledConfig
+from kalmand.estimation import Array
 
 
 class Unsettled(Exception):  # noqa: N818 (an answer, and no fault)
@@ -52,16 +52,14 @@ def kalman_gain(system: System) -> Array:
         ) from None
 
 
-def gain_of(design: Design, system: System) -> Array:
-    if not (design.config.filter and design.config.filter.type.startswith("alpha_beta")):
+def gain_of(compiled: CompiledConfig, system: System) -> Array:
+    if not (fixed := compiled.estimator.plan.gain):
         return kalman_gain(system)
-    model, given = design.spec.model, design.spec.method.fields.get("gains", ())
-    if len(design.readers) > 1:
+    if len(compiled.sensor_models) > 1:
         raise Unsettled("Fixed gains depend on how the sensors take turns. Analyze one sensor at a time.")
-    if not len(given):
-        # The filter finds each axis's gains from that axis's variance alone.
-        return kalman_gain(system._replace(R=np.diag(np.diag(system.R))))
-    return np.vstack([given[k] / system.dt**k * np.eye(model.dims) for k in range(model.order)])
+    given = fixed(system.dt)
+    # Otherwise the filter finds each axis's gains from that axis's variance alone.
+    return kalman_gain(system._replace(R=np.diag(np.diag(system.R)))) if given is None else given
 
 
 def settle(system: System, K: Array, truth: System | None = None, T: Array | None = None) -> Steady:

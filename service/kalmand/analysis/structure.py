@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kalmand.estimation.native import Array
-from kalmand.tracks.design import Design
+from kalmand.config.compiled import CompiledConfig
+from kalmand.estimation import Array
 
 ROUNDING = 1e-10
 MARGIN = 1e-9
@@ -65,12 +65,12 @@ def unseen_sentence(names: list[str]) -> str:
     )
 
 
-def warnings(design: Design) -> list[str]:
+def warnings(compiled: CompiledConfig) -> list[str]:
     """What the maker of a track should know. It needs no gap, and compiles nothing."""
-    model = design.spec.model
+    model = compiled.model
     # A regression's H arrives with each reading.
-    if model.curved or any(it.curved for it in design.readers) or design.config.model.type == "regression":
+    if compiled.nonlinear or compiled.config.model.type == "regression":
         return []
-    A = np.eye(design.spec.n, k=model.dims) if model.order else model.fields["A"]
-    unseen = span(A, np.vstack([it.fields["H"] for it in design.readers])).missed(design.states)
+    A = np.eye(len(compiled.states), k=model.dims) if model.order else model.fields["A"]
+    unseen = span(A, np.vstack([it.fields["H"] for it in compiled.sensor_models])).missed(compiled.states)
     return [unseen_sentence(unseen)] if unseen else []

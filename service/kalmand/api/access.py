@@ -14,7 +14,7 @@ from starlette.types import ASGIApp, Message, Receive, Scope, Send
 from kalmand.api import errors
 from kalmand.api.keys import Keyring, Role
 from kalmand.api.options import Options
-from kalmand.tracks.problems import Problem, quote
+from kalmand.problems import Problem, quote
 
 PROTOCOL = "kalmand"
 KEY_PROTOCOL = "bearer."

@@ -4,7 +4,6 @@ import asyncio
 from concurrent.futures import ThreadPoolExecutor
 from typing import Annotated, Any, Literal
 
-import numpy as np
 import orjson
 from fastapi import APIRouter, Query, Request, Response
 from pydantic import BaseModel, Field
@@ -13,8 +12,10 @@ from kalmand.analysis import diagnosis, innovations
 from kalmand.analysis.request import AnalysisRequest
 from kalmand.api import schemas
 from kalmand.api.requests import body_of, json, service_of
-from kalmand.tracks import rework, values
-from kalmand.tracks.config import Rows, parse
+from kalmand.config.parts import Rows, parse
+from kalmand.engine import queries
+from kalmand.tracks import refilter
+from kalmand.wire import bodies
 
 router = APIRouter(prefix="/v1", responses=schemas.PROBLEMS, tags=["tuning"])
 
@@ -135,11 +136,10 @@ async def get_diagnostics(
 ) -> Response:
     """Whether the latest readings bear the model out, and what to change if they do not."""
     past = await (await service_of(request)).past(id)
-    last = min(last, COSTLY_SPAN) if past.design.heavy else last
-    span = last + innovations.LEAD_IN
-    entries, recorded = await rework.latest(past, span) if past.count else (np.empty(0), None)
+    last = min(last, COSTLY_SPAN) if past.compiled.heavy else last
+    span = await queries.ask(refilter.latest, past, last + innovations.LEAD_IN)
     loop = asyncio.get_running_loop()
-    work = loop.run_in_executor(_WORKER, diagnosis.diagnose, past.design, entries, recorded, last)
+    work = loop.run_in_executor(_WORKER, diagnosis.diagnose, past.compiled, span, last)
     return json(orjson.dumps(await work))
 
 
@@ -154,6 +154,6 @@ async def analyze(request: Request) -> Response:
     def work() -> dict[str, Any]:
         from kalmand.analysis import report  # Its kernels are no part of starting the service.
 
-        return report.analyze(parse(AnalysisRequest, values.parse_json(body, service.limits)), service.limits)
+        return report.analyze(parse(AnalysisRequest, bodies.parse_json(body, service.limits)), service.limits)
 
     return json(orjson.dumps(await asyncio.get_running_loop().run_in_executor(_WORKER, work)))

@@ -22,7 +22,7 @@ from kalmand.api import (
 )
 from kalmand.api.forwarding import Forwarder, Forwarding
 from kalmand.api.options import Options
-from kalmand.tracks.service import Service
+from kalmand.engine.service import Service
 
 _DESCRIPTION = """
 Send timestamped measurements, and get back the filtered, predicted and smoothed state with covariances.

@@ -8,8 +8,8 @@ from fastapi.exceptions import RequestValidationError, ValidationException, WebS
 from starlette.exceptions import HTTPException
 from starlette.requests import ClientDisconnect
 
+from kalmand.problems import Problem, quote
 from kalmand.storage.base import StoreError
-from kalmand.tracks.problems import Problem, quote
 
 MEDIA_TYPE = "application/problem+json"
 
@@ -60,6 +60,13 @@ def install(app: FastAPI) -> None:
     @app.exception_handler(StoreError)
     async def bad_store(_request: Request, error: StoreError) -> Response:
         return respond(Problem(str(error), "unavailable", 503))
+
+    @app.exception_handler(Exception)
+    async def unexpected(_request: Request, _error: Exception) -> Response:
+        """The server logs it afterwards."""
+        return respond(
+            Problem("The request failed, through a fault in kalmand that its log describes", "internal", 500)
+        )
 
     @app.exception_handler(ClientDisconnect)
     async def gone(_request: Request, _error: ClientDisconnect) -> Response:

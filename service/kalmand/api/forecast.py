@@ -8,8 +8,8 @@ from pydantic import Field
 
 from kalmand.api import schemas
 from kalmand.api.requests import json, service_of, time_of
-from kalmand.tracks import forecasts, measurements
-from kalmand.tracks.problems import Problem, quote
+from kalmand.problems import Problem, quote
+from kalmand.tracks import measurements
 
 router = APIRouter(prefix="/v1", responses=schemas.PROBLEMS)
 
@@ -53,4 +53,4 @@ async def get_forecast(
     if isinstance(probe, measurements.Unreadable):
         raise probe.problem
     t = None if at is None else time_of(at, "at")
-    return json(await forecasts.forecast(await service_of(request), id, t, probe))
+    return json(await (await service_of(request)).forecast(id, t, probe))

@@ -12,8 +12,8 @@ from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from kalmand.api import errors
 from kalmand.api.requests import PARTITION, body_of, service_of
-from kalmand.tracks.problems import Problem
-from kalmand.tracks.service import Service
+from kalmand.engine.service import Service
+from kalmand.problems import Problem
 
 # Measurements are left out: they go in batches with those from other requests.
 _ONE_TRACK = re.compile(r"/v1/tracks/([^/]+)(?!/measurements$)(/[^/]+)?")

@@ -7,9 +7,10 @@ from fastapi import APIRouter, Query, Request, Response, WebSocket
 
 from kalmand.api import errors, schemas, sockets
 from kalmand.api.requests import DETAILS, Reply, body_of, joined, json, service_of
-from kalmand.tracks.commit import Stream
-from kalmand.tracks.problems import Problem
-from kalmand.tracks.service import Service
+from kalmand.engine.commit import Stream
+from kalmand.engine.service import Service
+from kalmand.problems import Problem
+from kalmand.wire.measurements import Rejection
 
 router = APIRouter(prefix="/v1", tags=["measurements"], responses=schemas.PROBLEMS)
 
@@ -44,15 +45,15 @@ async def _answer(request: Request, track: str | None, reply: str, profile: str)
     service = await service_of(request)
     service.check_profile(profile)
     pending, is_list, _ = service.measure(await body_of(request, service), track, profile, DETAILS[reply])
-    text = joined(await pending, is_list)
-    return json(text, 422 if not is_list and b'"status":"rejected"' in text else 200)
+    results = await pending
+    return json(joined(results, is_list), 422 if not is_list and isinstance(results[0], Rejection) else 200)
 
 
 @router.websocket("/ingest")
 async def ingest(socket: WebSocket, reply: Reply = "full", profile: str = "default") -> None:
     service = await service_of(socket)
     service.check_profile(profile)
-    with service.vitals.holding("senders"):
+    with service.metrics.holding("senders"):
         await socket.accept()
         pipeline = _Pipeline(socket, service, profile, DETAILS[reply])
         await sockets.until_closed(pipeline.read(), pipeline.write())
@@ -72,7 +73,7 @@ class _Pipeline:
         while (message := await self._socket.receive())["type"] == "websocket.receive":
             frame = message.get("text") or message.get("bytes") or ""
             pending: asyncio.Future[list[bytes]] | Problem
-            await self._service.vitals.room()
+            await self._service.metrics.room()
             try:
                 pending, is_list, count = self._service.measure(
                     frame, None, self._profile, self._detail, self._stream

@@ -9,7 +9,7 @@ from prometheus_client import generate_latest
 from kalmand.api import schemas
 from kalmand.api.options import Options
 from kalmand.api.requests import json, service_of
-from kalmand.tracks.problems import Problem
+from kalmand.problems import Problem
 
 router = APIRouter(tags=["operations"])
 
@@ -30,7 +30,7 @@ async def readiness(request: Request) -> Response:
 @router.get("/metrics", response_class=PlainTextResponse, responses=schemas.PROBLEMS)
 async def metrics(request: Request) -> Response:
     """For Prometheus."""
-    text = generate_latest(request.app.state.service.vitals.registry)
+    text = generate_latest(request.app.state.service.metrics.registry)
     return Response(text, media_type="text/plain; version=0.0.4; charset=utf-8")
 
 

@@ -8,13 +8,13 @@ from typing import Literal, cast
 from fastapi import Request, Response
 from starlette.requests import HTTPConnection
 
-from kalmand.estimation import batch
-from kalmand.tracks import values
-from kalmand.tracks.limits import Limits
-from kalmand.tracks.service import Service
+from kalmand.config import values
+from kalmand.config.limits import Limits
+from kalmand.engine.service import Service
+from kalmand.estimation import reports
 
 Reply = Literal["full", "filtered", "ack"]
-DETAILS = {"full": batch.FULL, "filtered": batch.FILTERED, "ack": batch.ACK}
+DETAILS = {"full": reports.FULL, "filtered": reports.FILTERED, "ack": reports.ACK}
 PARTITION = "kalmand.partition"
 """The key in a forwarded request's scope of the service that it is for."""
 
@@ -28,17 +28,17 @@ async def service_of(connection: HTTPConnection) -> Service:
 async def body_of(request: Request, service: Service) -> bytes:
     """The body, whatever its stated type: `curl -d` calls JSON a form."""
     service.limits.check("body_bytes", "body", int(request.headers.get("content-length", 0)), 413)
-    vitals, pieces, size, weight = service.vitals, [], 0, 0
+    metrics, pieces, size, weight = service.metrics, [], 0, 0
     try:
         stream = request.stream()
         while piece := await _next_piece(stream, service.limits):
             size += len(piece)
             service.limits.check("body_bytes", "body", size, 413)
-            vitals.admit(weight)
-            vitals.queued, weight = vitals.queued + (size >> 10) - weight, size >> 10
+            metrics.admit(weight)
+            metrics.queued, weight = metrics.queued + (size >> 10) - weight, size >> 10
             pieces.append(piece)
     finally:
-        vitals.release(weight)
+        metrics.release(weight)
     return b"".join(pieces)
 
 

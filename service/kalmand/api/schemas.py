@@ -1,10 +1,13 @@
 """The shapes of bodies, for the OpenAPI document. Requests and replies do not pass through these."""
 
-from typing import Any, Generic, Literal, TypeVar
+from typing import TYPE_CHECKING, Any, Generic, Literal, TypeVar
 
-from pydantic import BaseModel, ConfigDict, Field
+from pydantic import BaseModel, ConfigDict, Field, create_model
 
-from kalmand.tracks.config import Config, Covariance, Rows
+from kalmand.config.parts import Covariance, Rows
+from kalmand.config.schema import Config
+from kalmand.estimation.filters import FILTERS
+from kalmand.estimation.plan import Ability
 
 T = TypeVar("T")
 TrackStatus = Literal["initializing", "tracking", "coasting", "lost"]
@@ -65,10 +68,15 @@ class Learned(BaseModel):
     R: dict[str, list[float]] | None = Field(None, description="The variances of each sensor.")
 
 
-class Figures(BaseModel):
-    learned: Learned | None = None
-    ess: float | None = Field(None, description="A particle filter's effective sample size.")
-    mode_probabilities: list[float] | None = Field(None, description="An IMM's, `model` first.")
+_FIGURES: dict[str, Any] = {"learned": (Learned | None, None)} | {
+    name: (kind | None, Field(None, description=meaning))
+    for declared in FILTERS
+    for name, (kind, meaning) in declared.figures.items()
+}
+if TYPE_CHECKING:
+    Figures = BaseModel
+else:
+    Figures = create_model("Figures", **_FIGURES)
 
 
 class Reading(BaseModel):
@@ -112,6 +120,7 @@ class Track(Estimates):
     id: str
     config: Config
     filter: str
+    abilities: list[str] = Field(description=f"Those of its filter, among: {', '.join(Ability)}.")
     frame: Literal["cartesian", "wgs84"]
     states: list[str]
     dims: int = Field(description="How many leading states are positions.")

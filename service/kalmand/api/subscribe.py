@@ -9,8 +9,8 @@ from starlette.types import Receive, Scope, Send
 
 from kalmand.api import schemas, sockets
 from kalmand.api.requests import service_of
-from kalmand.tracks.service import Service
-from kalmand.tracks.subscriptions import Source
+from kalmand.engine.service import Service
+from kalmand.engine.subscriptions import Source
 
 router = APIRouter(prefix="/v1", tags=["updates"], responses=schemas.PROBLEMS)
 
@@ -39,7 +39,7 @@ async def subscribe(
 
     service = await service_of(socket)
     with (
-        service.vitals.holding("subscribers"),
+        service.metrics.holding("subscribers"),
         service.subscribe(track or (), prefix, max_rate) as subscriber,
     ):
         await socket.accept()
@@ -76,7 +76,7 @@ class _Events(Response):
                     await asyncio.wait_for(closing.wait(), KEEP_ALIVE_SECONDS)
 
         closing = self._service.hub.closing
-        with self._service.vitals.holding("subscribers"), self._subscription as subscriber:
+        with self._service.metrics.holding("subscribers"), self._subscription as subscriber:
             await send({"type": "http.response.start", "status": 200, "headers": self.raw_headers})
             await sockets.until_closed(read(), write(), keep_alive())
         with suppress(TimeoutError):

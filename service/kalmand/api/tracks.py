@@ -13,11 +13,12 @@ from pydantic import Field
 from kalmand import analysis
 from kalmand.api import schemas
 from kalmand.api.requests import body_of, json, service_of, time_of
+from kalmand.config.schema import Config, Pin
+from kalmand.engine import queries
+from kalmand.engine.service import Service
 from kalmand.export import WRITERS
-from kalmand.tracks import pages
-from kalmand.tracks.config import Config, Pin
 from kalmand.tracks.history import EARLIEST, LATEST
-from kalmand.tracks.service import Service
+from kalmand.wire import pages
 
 router = APIRouter(prefix="/v1", responses=schemas.PROBLEMS)
 
@@ -44,8 +45,8 @@ Cursor = Annotated[str | None, Query(description="The `next` of the page before.
 async def create_track(request: Request, id: str, replace: bool = False) -> Response:
     """A track that exists with another config is a conflict, unless `replace` starts it afresh."""
     service = await service_of(request)
-    created, document, design = await service.put_track(id, await body_of(request, service), replace)
-    if warnings := await asyncio.to_thread(analysis.warnings, design):
+    created, document, compiled = await service.put_track(id, await body_of(request, service), replace)
+    if warnings := await asyncio.to_thread(analysis.warnings, compiled):
         document = b'%b,"warnings":%b}' % (document[:-1], orjson.dumps(warnings))
     return json(document, 201 if created else 200)
 
@@ -105,13 +106,14 @@ async def get_history(
     )
     service = await service_of(request)
     past = await service.past(id)
-    limit = max(1, min(limit, service.limits.reply_bytes // (20 * past.width)))
+    limit = max(1, min(limit, service.limits.reply_bytes // (20 * past.entry_size)))
     query = pages.Query(kind == "smoothed", *span, limit, cursor, last)
     if format == "json":
         return StreamingResponse(
-            _politely(service, await pages.as_json(past, query, readings)), media_type="application/json"
+            _politely(service, await queries.ask(pages.as_json, past, query, readings)),
+            media_type="application/json",
         )
-    pieces, following = await pages.as_file(past, query, id, format)
+    pieces, following = await queries.ask(pages.as_file, past, query, id, format)
     headers = {}
     if following is not None:
         # A relative reference stays right behind a proxy.
@@ -125,7 +127,7 @@ async def get_history(
 async def _politely(service: Service, pieces: Iterator[bytes]) -> AsyncIterator[bytes]:
     for piece in pieces:
         yield piece
-        await service.vitals.lull()
+        await service.metrics.lull()
 
 
 @router.get("/tracks/{id}/particles", tags=["estimates"], response_model=schemas.Cloud)

@@ -23,9 +23,9 @@ def analyze(
     """Say what a config can see and how well: stability, observability and the steady state."""
     from kalmand.analysis import report
     from kalmand.analysis.request import AnalysisRequest
-    from kalmand.tracks.config import parse
-    from kalmand.tracks.limits import Limits
-    from kalmand.tracks.problems import Problem
+    from kalmand.config.limits import Limits
+    from kalmand.config.parts import parse
+    from kalmand.problems import Problem
 
     asked = {"config": _read(config), "dt": dt, "truth": truth and _read(truth)}
     try:

@@ -59,7 +59,7 @@ def _one_track(recording: "Recording", id: str | None) -> "Recording":
 
     import numpy as np
 
-    from kalmand.tracks.problems import choices
+    from kalmand.problems import choices
 
     ids = recording.track_ids
     if id is not None and id not in ids:
@@ -77,7 +77,7 @@ def _one_track(recording: "Recording", id: str | None) -> "Recording":
 
 def _learning(recording: "Recording", model: str) -> dict[str, Any]:
     """A config that needs no first guess."""
-    from kalmand.tracks.profiles import built_in
+    from kalmand.config.profiles import built_in
 
     config = built_in()["gps" if recording.geographic else "default"].config.model_dump(exclude_none=True)
     config["model"]["type"] = model

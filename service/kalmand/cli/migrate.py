@@ -25,9 +25,9 @@ def migrate(
     from pydantic import ValidationError
 
     from kalmand import logs, server
+    from kalmand.engine.metrics import Metrics
     from kalmand.settings import Settings
     from kalmand.storage.base import StoreError
-    from kalmand.tracks.vitals import Vitals
 
     given: dict[str, Any] = {"data": data, "nats": nats}
     try:
@@ -42,7 +42,7 @@ def migrate(
         access = server.nats_access(settings)
         from kalmand.cluster import migration
 
-        moved = asyncio.run(migration.migrate(settings.data, access, Vitals(settings.limits)))
+        moved = asyncio.run(migration.migrate(settings.data, access, Metrics(settings.limits)))
     except (server.ServerError, StoreError) as error:
         fail(str(error))
     except KeyboardInterrupt:

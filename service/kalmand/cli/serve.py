@@ -68,9 +68,9 @@ def serve(
 
 def compile_kernels() -> None:
     """Compile every filter now, so that no later start or request waits for it."""
-    import kalmand.analysis.matrices  # noqa: F401 (it has kernels of its own)
+    import kalmand.estimation.jacobians  # noqa: F401 (it has kernels of its own)
+    from kalmand.engine import warmup
     from kalmand.estimation.native import cache
-    from kalmand.tracks import warmup
 
     warmup.everything()
     typer.echo(f"Compiled kernels are in {cache.folder()}")

@@ -9,13 +9,13 @@ import msgspec
 
 from kalmand.cluster.calls import UnansweredError
 from kalmand.cluster.membership import partition_of
+from kalmand.config.values import is_name
+from kalmand.engine.commit import Batch, Stamps, Stream
+from kalmand.engine.metrics import Metrics
+from kalmand.engine.service import Service
+from kalmand.problems import Problem
 from kalmand.storage.nats.connection import PARTITIONS
-from kalmand.tracks.commit import Batch, Stamps, Stream
 from kalmand.tracks.measurements import Item, Measurement, Unreadable
-from kalmand.tracks.problems import Problem
-from kalmand.tracks.service import Service
-from kalmand.tracks.values import is_name
-from kalmand.tracks.vitals import Vitals
 
 CALL_READINGS = 5000
 
@@ -102,8 +102,8 @@ class _Whole:
 class Dispatcher:
     """Each partition has one call under way at most, so its measurements stay in order through a takeover."""
 
-    def __init__(self, vitals: Vitals, send: Callable[[int, list[Batch]], Awaitable[Results]]) -> None:
-        self._vitals, self._send, self._stamps = vitals, send, Stamps()
+    def __init__(self, metrics: Metrics, send: Callable[[int, list[Batch]], Awaitable[Results]]) -> None:
+        self._metrics, self._send, self._stamps = metrics, send, Stamps()
         self._queues: list[deque[tuple[_Whole, list[int]]]] = [deque() for _ in range(PARTITIONS)]
         self._senders: dict[int, asyncio.Task[None]] = {}
 
@@ -118,7 +118,7 @@ class Dispatcher:
         whole = _Whole(
             batch, asyncio.get_running_loop().create_future(), [b""] * len(batch.items), len(positions)
         )
-        self._vitals.queued += len(batch.items)
+        self._metrics.queued += len(batch.items)
         for partition, own in positions.items():
             self._queues[partition].append((whole, own))
             if partition not in self._senders:
@@ -138,11 +138,7 @@ class Dispatcher:
             while queue and count < CALL_READINGS:
                 whole, positions = queue.popleft()
                 if whole.batch.stream and whole.batch.stream.broken:
-                    self._settle(
-                        whole,
-                        positions,
-                        Problem("An earlier frame was not stored; send both again", "unavailable", 503),
-                    )
+                    self._settle(whole, positions, Stream.refusal())
                 else:
                     parts.append((whole, positions))
                     count += len(positions)
@@ -166,7 +162,7 @@ class Dispatcher:
             queue.clear()
 
     def _settle(self, whole: _Whole, positions: list[int], outcome: list[bytes] | Problem) -> None:
-        self._vitals.release(len(positions))
+        self._metrics.release(len(positions))
         whole.parts -= 1
         if isinstance(outcome, Problem):
             if whole.batch.stream:

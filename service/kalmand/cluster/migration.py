@@ -19,19 +19,19 @@ from nats.js.kv import KeyValue
 from kalmand.cluster import profiles
 from kalmand.cluster.leases import TTL_SECONDS, Lease
 from kalmand.cluster.membership import BEAT_SECONDS, Membership, partition_of
+from kalmand.engine.checkpoints import SLICE_BYTES
+from kalmand.engine.engine import Engine
+from kalmand.engine.metrics import Metrics
+from kalmand.engine.registry import Registry
+from kalmand.engine.track import LiveTrack
+from kalmand.storage import records
 from kalmand.storage.base import Checkpoint, Chunk, Store, StoreError
 from kalmand.storage.nats.connection import PARTITIONS, PIECE_BYTES, Access, Connection, persist
 from kalmand.storage.nats.store import NatsStore
 from kalmand.storage.nats.stream import FencedStream
 from kalmand.storage.sqlite import SqliteStore
 from kalmand.storage.sqlite_file import FILE_NAME
-from kalmand.tracks import records
-from kalmand.tracks.checkpoints import SLICE_BYTES
-from kalmand.tracks.engine import Engine
 from kalmand.tracks.history import EARLIEST, LATEST
-from kalmand.tracks.registry import Registry
-from kalmand.tracks.track import Track
-from kalmand.tracks.vitals import Vitals
 
 CONNECT_SECONDS = 30
 UNFINISHED = "migration"
@@ -51,25 +51,25 @@ class _Partition(NamedTuple):
     """The keys of the tracks that an interrupted run wrote."""
 
 
-async def migrate(folder: Path, access: Access, vitals: Vitals) -> Moved:
+async def migrate(folder: Path, access: Access, metrics: Metrics) -> Moved:
     """Every refusal is a `StoreError`."""
     if not (folder / FILE_NAME).exists():
         raise StoreError(f"There is no store in {folder}. Name the service's data folder with --data.")
     async with contextlib.AsyncExitStack() as stack:
         source = SqliteStore(folder)
         stack.push_async_callback(source.close)
-        registry = await _recover(source, vitals)
+        registry = await _recover(source, metrics)
         connection = await _connect(access)
         stack.push_async_callback(connection.close)
         await stack.enter_async_context(_alone(connection))
 
         settings = await connection.bucket("settings")
         expected = registry.tracks if await persist(partial(_unfinished, settings), "read") else {}
-        partitions = [await _inspect(connection, number, expected, vitals) for number in range(PARTITIONS)]
-        texts = registry.catalogue().profiles
+        partitions = [await _inspect(connection, number, expected, metrics) for number in range(PARTITIONS)]
+        texts = registry.own_profiles()
         await profiles.change(settings, partial(_add_profiles, texts))
 
-        shares: defaultdict[int, list[Track]] = defaultdict(list)
+        shares: defaultdict[int, list[LiveTrack]] = defaultdict(list)
         for track in registry.tracks.values():
             shares[partition_of(track.id)].append(track)
         try:
@@ -83,9 +83,9 @@ async def migrate(folder: Path, access: Access, vitals: Vitals) -> Moved:
         return Moved(len(registry.tracks), len(texts))
 
 
-async def _recover(store: Store, vitals: Vitals) -> Registry:
+async def _recover(store: Store, metrics: Metrics) -> Registry:
     """The engine is never run, so it makes no checkpoint and expires nothing."""
-    engine = Engine(store, vitals, 1, None)
+    engine = Engine(store, metrics, 1, None)
     engine.registry.load_built_in()
     await engine.recover()
     return engine.registry
@@ -143,13 +143,13 @@ async def _unfinished(settings: KeyValue) -> bool:
 
 
 async def _inspect(
-    connection: Connection, number: int, expected: dict[str, Track], vitals: Vitals
+    connection: Connection, number: int, expected: dict[str, LiveTrack], metrics: Metrics
 ) -> _Partition:
     """Refuse a partition with any track but a copy of an expected one that has taken nothing since."""
     stream = FencedStream(connection, number)
     await stream.fence()
     store = NatsStore(stream)
-    found = await _recover(store, vitals)
+    found = await _recover(store, metrics)
     for track in found.tracks.values():
         if track.sequence or track.id not in expected or track.heard != expected[track.id].heard:
             raise StoreError(
@@ -172,13 +172,13 @@ def _add_profiles(ours: profiles.Texts, theirs: profiles.Texts) -> None:
         )
 
 
-async def _fill(partition: _Partition, tracks: list[Track], source: Store) -> None:
+async def _fill(partition: _Partition, tracks: list[LiveTrack], source: Store) -> None:
     stream, store, first_key, leftovers = partition
     await store.save(Checkpoint(dropped=leftovers))
     # An interrupted run may also have left history that no snapshot names.
     await stream.purge("chunks.*")
     # The keys are reserved first, so that no later track can inherit such history.
-    catalogue = records.encode(records.Catalogue(first_key + len(tracks), {}))
+    catalogue = records.catalogue(first_key + len(tracks), {})
     await store.save(Checkpoint(snapshots=[(records.CATALOGUE_KEY, catalogue)]))
     snapshots: list[tuple[int, bytes]] = []
     size = 0
@@ -187,7 +187,7 @@ async def _fill(partition: _Partition, tracks: list[Track], source: Store) -> No
             await store.save(Checkpoint(chunks=[chunk._replace(key=key)]))
         # The number is of the source's log. Kept, it would make recovery skip the partition's records.
         track.sequence = 0
-        snapshots.append((key, records.snapshot(track)))
+        snapshots.append((key, track.snapshot()))
         size += len(snapshots[-1][1])
         if size >= SLICE_BYTES:
             await store.save(Checkpoint(snapshots=snapshots))
@@ -195,9 +195,9 @@ async def _fill(partition: _Partition, tracks: list[Track], source: Store) -> No
     await store.save(Checkpoint(snapshots=snapshots))
 
 
-async def _history(track: Track, source: Store) -> AsyncIterator[Chunk]:
+async def _history(track: LiveTrack, source: Store) -> AsyncIterator[Chunk]:
     """What is stored, and then what the log's tail added, which replaces any overlap as a checkpoint does."""
     async for chunk in source.chunks(track.key, EARLIEST, LATEST):
         yield chunk
-    for chunk, _ in records.chunks(track.key, track.stored, track.pending):
+    for chunk, _ in records.chunks(track.key, track.compiled, track.stored, track.pending):
         yield chunk

@@ -16,19 +16,19 @@ from kalmand.cluster import dispatch, partitions, profiles, updates
 from kalmand.cluster.calls import Answerer, Caller, UnansweredError
 from kalmand.cluster.leases import TTL_SECONDS
 from kalmand.cluster.membership import BEAT_SECONDS, Membership, partition_of
+from kalmand.config import values
+from kalmand.config.profiles import Profile
+from kalmand.config.schema import Config
+from kalmand.engine.commit import Batch
+from kalmand.engine.engine import Shared
+from kalmand.engine.metrics import Metrics
+from kalmand.engine.service import Service
+from kalmand.engine.subscriptions import Hub, Source
+from kalmand.estimation.status import STATUSES
+from kalmand.problems import Problem
 from kalmand.storage.base import Store
 from kalmand.storage.memory import MemoryStore
 from kalmand.storage.nats.connection import FAILURES, PARTITIONS, Access, Connection, persist
-from kalmand.tracks import values
-from kalmand.tracks.commit import Batch
-from kalmand.tracks.config import Config
-from kalmand.tracks.engine import Shared
-from kalmand.tracks.problems import Problem
-from kalmand.tracks.profiles import Profile
-from kalmand.tracks.service import Service
-from kalmand.tracks.subscriptions import Hub, Source
-from kalmand.tracks.templates import STATUSES
-from kalmand.tracks.vitals import Vitals
 
 T = TypeVar("T")
 
@@ -45,17 +45,17 @@ _encode, _decode = msgspec.msgpack.encode, msgspec.msgpack.decode
 class Node(Service):
     """Its own registry holds no tracks, only the profiles that its partitions create tracks from."""
 
-    def __init__(self, access: Access, vitals: Vitals, checkpoint_every: int) -> None:
-        super().__init__(MemoryStore(), vitals, checkpoint_every)
+    def __init__(self, access: Access, metrics: Metrics, checkpoint_every: int) -> None:
+        super().__init__(MemoryStore(), metrics, checkpoint_every)
         self._access, self._checkpoint_every = access, max(1, checkpoint_every // (PARTITIONS // 2))
         self._partitions = partitions.Partitions()
         self.hub = Hub(self._partitions)
         self._stand_ins = updates.StandIns(self.hub, self.limits.stall)
-        self._dispatcher = dispatch.Dispatcher(vitals, self._measure)
+        self._dispatcher = dispatch.Dispatcher(metrics, self._measure)
         self._quorum_at, self._stopped = 0.0, False
         self.answer_http: Callable[[Service, bytes], Awaitable[bytes]] | None = None
         """Set by the API: runs a forwarded request on a partition."""
-        vitals.gauge("partitions", "Partitions that this node runs.", lambda: len(self._partitions.numbers))
+        metrics.gauge("partitions", "Partitions that this node runs.", lambda: len(self._partitions.numbers))
 
     @contextlib.asynccontextmanager
     async def serving(self) -> AsyncIterator[None]:
@@ -108,7 +108,7 @@ class Node(Service):
 
     def _build(self, store: Store) -> Service:
         return Service(
-            store, self.vitals, self._checkpoint_every, Shared(self.hub, self.registry, HISTORY_BYTES)
+            store, self.metrics, self._checkpoint_every, Shared(self.hub, self.registry, HISTORY_BYTES)
         )
 
     def _address(self, node: str) -> str:
@@ -118,7 +118,7 @@ class Node(Service):
         own = self._members.own
         while not self._stopped:
             own.partitions, own.tracks = self._partitions.numbers, self.track_count
-            own.subscribers, own.counts = self.vitals.held["subscribers"], self.vitals.counts
+            own.subscribers, own.counts = self.metrics.held["subscribers"], self.metrics.counts
             await self._members.announce()
             self._stand_ins.sweep()
             await asyncio.sleep(BEAT_SECONDS)
@@ -146,11 +146,11 @@ class Node(Service):
     def status(self) -> dict[str, Any]:
         status, others = super().status(), self._members.others
         counts = map(
-            sum, zip(self.vitals.counts, *(beat.counts for beat in others if beat.counts), strict=True)
+            sum, zip(self.metrics.counts, *(beat.counts for beat in others if beat.counts), strict=True)
         )
         return status | {
             "tracks": self.track_count + sum(beat.tracks for beat in others),
-            "subscribers": self.vitals.held["subscribers"] + sum(beat.subscribers for beat in others),
+            "subscribers": self.metrics.held["subscribers"] + sum(beat.subscribers for beat in others),
             "measurements": dict(zip(STATUSES, counts, strict=True)),
             "nodes": 1 + sum(not beat.leaving for beat in others),
         }

@@ -12,11 +12,11 @@ from nats.js.kv import KeyValue
 from kalmand.cluster.calls import Answerer
 from kalmand.cluster.leases import Lease
 from kalmand.cluster.membership import Membership, partition_of
+from kalmand.engine.service import Service
+from kalmand.engine.track import LiveTrack
 from kalmand.storage.base import StoreError
 from kalmand.storage.nats.connection import PARTITIONS, Connection
 from kalmand.storage.nats.store import NatsStore
-from kalmand.tracks.service import Service
-from kalmand.tracks.track import Track
 
 log = logging.getLogger(__name__)
 
@@ -41,11 +41,11 @@ class Partitions:
     def track_count(self) -> int:
         return sum(service.track_count for service, _ in self._running.values())
 
-    def find(self, track_id: str) -> Track | None:
+    def find(self, track_id: str) -> LiveTrack | None:
         service = self.service(partition_of(track_id))
         return service.registry.find(track_id) if service else None
 
-    def matching(self, prefix: str) -> Iterator[Track]:
+    def matching(self, prefix: str) -> Iterator[LiveTrack]:
         found = (service.registry.matching(prefix) for service, _ in self._running.values())
         return heapq.merge(*found, key=lambda track: track.id)
 

@@ -7,9 +7,10 @@ import msgspec
 from nats.js.errors import KeyNotFoundError, KeyWrongLastSequenceError
 from nats.js.kv import KeyValue
 
+from kalmand.config import profiles
+from kalmand.engine.registry import Registry
+from kalmand.problems import Problem
 from kalmand.storage.nats.connection import PIECE_BYTES, persist
-from kalmand.tracks.problems import Problem
-from kalmand.tracks.registry import Registry, load_profile
 
 Texts = dict[str, bytes]
 
@@ -50,5 +51,5 @@ class Copy:
             _, texts = await read(self.bucket)
             for name in texts.keys() | self._texts.keys():
                 if texts.get(name) != self._texts.get(name):
-                    self._registry.set_profile(name, await asyncio.to_thread(load_profile, texts.get(name)))
+                    self._registry.set_profile(name, await asyncio.to_thread(profiles.load, texts.get(name)))
             self._texts = texts

@@ -15,7 +15,7 @@ import msgspec
 
 from kalmand.cluster.calls import UnansweredError
 from kalmand.cluster.membership import Membership
-from kalmand.tracks.subscriptions import Hub, Source, Subscriber
+from kalmand.engine.subscriptions import Hub, Source, Subscriber
 
 POLL_SECONDS = 5.0
 

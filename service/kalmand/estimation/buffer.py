@@ -1,80 +1,69 @@
 """A track's numbers, in one block of memory that kernels reach by its address."""
 
 import math
-from typing import Any, NamedTuple, cast
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple, cast
 
 import numpy as np
 
-from kalmand.estimation import batch, pins
-from kalmand.estimation.layout import (
-    ENTRY_HEAD,
-    REJECTED,
-    SAVED_STATES,
-    STATE_HEAD,
-    Spec,
-    State,
-    Track,
-    width_for,
-)
-from kalmand.estimation.native import Array
-from kalmand.estimation.native.compiler import Integers
+from kalmand.estimation import Array, Integers, batch, layout, pins, reports, window
+from kalmand.estimation.estimator import Estimator
+from kalmand.estimation.layout import Track, width_for
+from kalmand.estimation.readings import FLAGS, Readings
+from kalmand.estimation.reports import Gaussians, Shape
+from kalmand.estimation.status import STATUSES
+from kalmand.estimation.views import Block, Entries, Pins, Reading, State
 
-FIRST_CAPACITY, THRIFTY_CAPACITY = 41, 39
+FIRST_CAPACITY, LARGE_FIRST_CAPACITY = 41, 39
 """The default window's 33 steps, and one stride of entries that leave for the history together."""
+UNLIMITED = 1 << 30
 
-_STATE = Track.SIZE + REJECTED + 1
-_COUNT, _ARCHIVED, _LATEST, _ENTRIES = map(
-    Track.OFFSETS.__getitem__, ("count", "archived", "latest", "entries")
+COUNTERS = ("count", "archived", "latest", "anchor")
+_COUNT, _ARCHIVED, _LATEST, _ANCHOR = map(Track.OFFSETS.__getitem__, COUNTERS)
+_ENTRIES = Track.OFFSETS["entries"]
+_STATE = Track.SIZE + len(STATUSES)
+_T, _STEPS, _READ, _LIKELIHOOD = (
+    _STATE + layout.State.OFFSETS[name] for name in ("t", "steps", "read", "log_likelihood")
 )
-_STEPS, _READ, _LIKELIHOOD = (_STATE + State.OFFSETS[name] for name in ("steps", "read", "log_likelihood"))
-_COUNTERS = ("count", "archived", "latest", "anchor")
-_KEPT = ("counts", "state", "saved", "entries", "pins")
 
 
-def sizes(
-    n: int, widest: int, origins: int, inputs: int, figures: int, private: int, thrifty: bool
-) -> dict[str, int]:
-    """The fields of a `Spec` that lay out its entries and beliefs."""
-    gaussian = 1 + n + n * n
-    return {
-        "n": n,
-        "entry_states": n,
-        "widest": widest,
-        "origins": origins,
-        "inputs": inputs,
-        "figures": figures,
-        "gaussian_size": gaussian,
-        "belief_size": gaussian + figures + private,
-        "forecast_size": gaussian + figures + (0 if thrifty else private),
-        "saved_states": 1 if thrifty else SAVED_STATES,
-        "entry_size": ENTRY_HEAD + widest + origins + inputs + gaussian + figures,
-    }
-
-
-def first_state(spec: Spec, u: Array, belief: Array) -> Array:
-    head = State(t=spec.start).words
-    return np.concatenate([head, u, np.zeros(spec.gaussian_size + spec.figures), belief])
+class Digest(NamedTuple):
+    counts: list[float]
+    """Of readings, by status."""
+    steps: float
+    read: float
+    """Whether a reading was used at the newest step."""
+    log_likelihood: float
+    diffuse: bool
 
 
 class Buffer:
-    __slots__ = ("address", "spec", "words")
+    __slots__ = ("address", "estimator", "words")
 
-    def __init__(self, spec: Spec, state: Array, capacity: int = 0, width: int = 0, pinned: int = 0) -> None:
-        self.spec = spec
-        capacity = capacity or (FIRST_CAPACITY if spec.saved_states > 1 else THRIFTY_CAPACITY)
-        self._allocate(state, capacity, width or spec.entry_size, pinned)
-        self["anchor"] = spec.start
+    def __init__(
+        self,
+        estimator: Estimator,
+        state: State | None = None,
+        capacity: int = 0,
+        width: int = 0,
+        pinned: int = 0,
+    ) -> None:
+        self.estimator = estimator
+        self._allocate(capacity or first_capacity(estimator), width or estimator.layout.entry.size, pinned)
+        self.matrix("state")[:] = (estimator.first_state() if state is None else state).rows
+        self.anchor = estimator.spec.start
 
-    def _allocate(self, state: Array, capacity: int, width: int, pinned: int) -> None:
-        spec = self.spec
+    def _allocate(self, capacity: int, width: int, pinned: int) -> None:
+        estimator = self.estimator
+        spec, sections = estimator.spec, estimator.layout
         shapes = {
-            "counts": (1, REJECTED + 1),
-            "state": (1, state.size),
-            "spare": (1, spec.forecast_size),
-            "links": (spec.lag, 2 * spec.gaussian_size),
-            "saved": (spec.saved_states, state.size),
+            "counts": (1, len(STATUSES)),
+            "state": (1, sections.state.size),
+            "spare": (1, estimator.forecast_size),
+            "backward_kernels": (spec.lag, 2 * spec.gaussian_size),
+            "saved": (estimator.saved_states, sections.state.size),
             "entries": (capacity, width),
-            "pins": (pinned, pins.LINK + 2 * spec.gaussian_size - 1),
+            "pins": (pinned, sections.pin.size),
         }
         head, used = [float(spec.address), *[0.0] * (Track.SIZE - 1)], Track.SIZE
         self.words = np.zeros(used + sum(map(math.prod, shapes.values())))
@@ -84,117 +73,212 @@ class Buffer:
             used += math.prod(shape)
         head[Track.OFFSETS["pinner"]] = pins.pinner().address if pinned else 0
         self.words[: Track.SIZE] = head
-        self.matrix("state")[:] = state
-
-    def __getitem__(self, counter: str) -> float:
-        return self.words.item(Track.OFFSETS[counter])
-
-    def __setitem__(self, counter: str, value: float) -> None:
-        self.words[Track.OFFSETS[counter]] = value
 
     def matrix(self, name: str) -> Array:
-        address, rows, cols = map(int, self.words[Track.OFFSETS[name] :][:3].tolist())
+        at = Track.OFFSETS[name]
+        address, rows, cols = map(int, self.words[at : at + 3].tolist())
         start = (address - self.address) // 8
         return self.words[start : start + rows * cols].reshape(rows, cols)
 
-    def state(self, field: str) -> float:
-        return self.words.item(_STATE + State.OFFSETS[field])
+    def counters(self) -> dict[str, float]:
+        return {name: self.words.item(Track.OFFSETS[name]) for name in COUNTERS}
+
+    def set_counters(self, counters: dict[str, float]) -> None:
+        for name in COUNTERS:
+            self.words[Track.OFFSETS[name]] = counters[name]
+
+    @property
+    def count(self) -> int:
+        """Entries in the window."""
+        return int(self.words.item(_COUNT))
+
+    @property
+    def archived(self) -> int:
+        """Entries that have left it."""
+        return int(self.words.item(_ARCHIVED))
+
+    @archived.setter
+    def archived(self, count: int) -> None:
+        self.words[_ARCHIVED] = count
+
+    @property
+    def anchor(self) -> float:
+        """Where a discrete model's grid starts, or NaN before the first reading."""
+        return self.words.item(_ANCHOR)
+
+    @anchor.setter
+    def anchor(self, t: float) -> None:
+        self.words[_ANCHOR] = t
 
     @property
     def counts(self) -> list[float]:
         return cast(list[float], self.words[Track.SIZE : _STATE].tolist())
 
+    @counts.setter
+    def counts(self, counts: list[float]) -> None:
+        self.words[Track.SIZE : _STATE] = counts
+
+    @property
+    def newest(self) -> float:
+        """The time of the state, or NaN if it has none yet."""
+        return self.words.item(_T)
+
+    @property
+    def log_likelihood(self) -> float:
+        return self.words.item(_LIKELIHOOD)
+
     @property
     def diffuse(self) -> bool:
-        spec = self.spec
-        before = STATE_HEAD + spec.inputs + spec.gaussian_size + spec.figures
-        return self.words.item(_STATE + before) > 0
+        return self.words.item(_STATE + self.estimator.spec.at.belief) > 0
 
     @property
-    def width(self) -> int:
-        return int(self.words.item(_ENTRIES + 2))
+    def state(self) -> State:
+        """Like `entries` and `pins`, it is a view, which the next reading changes."""
+        return State(self.estimator.layout, self.estimator.layout.state, self.matrix("state")[0])
 
     @property
-    def entries(self) -> Array:
-        return self.matrix("entries")[: int(self["count"])]
+    def entries(self) -> Entries:
+        return Entries.over(self.estimator.layout, self.matrix("entries")[: self.count])
 
-    def digest(self) -> tuple[list[float], float, float, float, bool, list[float]]:
-        """Counts, steps, read, log likelihood, whether it is diffuse, and the start of the latest entry."""
-        head = self.words[: _STATE + STATE_HEAD].tolist()
-        index, latest = head[_LATEST] - head[_ARCHIVED], []
-        if 0 <= index < head[_COUNT]:
-            start = int((head[_ENTRIES] - self.address) / 8 + index * head[_ENTRIES + 2])
-            latest = self.words[start : start + self.spec.entry_size - self.spec.gaussian_size].tolist()
-        return head[Track.SIZE : _STATE], head[_STEPS], head[_READ], head[_LIKELIHOOD], self.diffuse, latest
+    @property
+    def pins(self) -> Pins:
+        return Pins(self.estimator.layout, self.estimator.layout.pin, self.matrix("pins"))
 
-    def export(self) -> dict[str, Any]:
-        """All that `restore` needs, as plain values and little-endian doubles."""
+    def digest(self) -> Digest:
+        head = self.words[: _LIKELIHOOD + 1].tolist()
+        return Digest(head[Track.SIZE : _STATE], head[_STEPS], head[_READ], head[_LIKELIHOOD], self.diffuse)
+
+    def latest(self) -> Reading | None:
+        """The reading that was taken in last, if it is in the window."""
+        head = self.words[: Track.SIZE].tolist()
+        if not 0 <= (index := head[_LATEST] - head[_ARCHIVED]) < head[_COUNT]:
+            return None
+        sections = self.estimator.layout.entry
+        start = int((head[_ENTRIES] - self.address) / 8 + index * head[_ENTRIES + 2])
+        return Reading.of(sections, self.words[start : start + sections.start("u")].tolist())
+
+    def predict(self, t: float) -> tuple[int, Gaussians]:
+        """The status of a prediction to a time from the newest step on, and the prediction."""
+        out = Gaussians.blank(self.estimator.n, 1)
+        return reports.predict_to(self.address, t, out.numbers[0]), out
+
+    def cloud(self) -> tuple[Array, Array]:
+        """The weights and the states of a filter's particles."""
+        assert self.estimator.plan.cloud
+        rows = self.estimator.plan.cloud(self.address)
+        return rows[:, 0] / rows[:, 0].sum(), rows[:, 1:]
+
+    def feed(self, readings: Readings, detail: int = reports.ACK, step_limit: int = UNLIMITED) -> "Outcome":
+        addresses = np.full(readings.size, float(self.address))
+        return _run([self] * readings.size, addresses, readings, np.full(readings.size, detail), step_limit)
+
+    def with_pins(self, pinned: Pins) -> "Buffer":
+        """A copy with other pins."""
+        other = Buffer.__new__(Buffer)
+        other.estimator, other.words, other.address = self.estimator, self.words, self.address
         capacity, width = self.matrix("entries").shape
-        arrays = {name: self.entries if name == "entries" else self.matrix(name) for name in _KEPT}
-        return {
-            "capacity": capacity,
-            "width": width,
-            "pinned": len(arrays["pins"]),
-            **{name: self[name] for name in _COUNTERS},
-            **{name: array.astype("<f8", copy=False).tobytes() for name, array in arrays.items()},
-        }
+        other._move(capacity, width, self.matrix("saved"), pinned.rows[np.argsort(pinned.t)])
+        return other
 
-    @classmethod
-    def restore(cls, spec: Spec, saved: dict[str, Any]) -> "Buffer":
-        state = np.frombuffer(saved["state"], "<f8")
-        buffer = cls(spec, state, saved["capacity"], saved["width"], saved["pinned"])
-        for name in _COUNTERS:
-            buffer[name] = saved[name]
-        for name in _KEPT:
-            values = np.frombuffer(saved[name], "<f8")
-            buffer.matrix(name).reshape(-1)[: values.size] = values
-        return buffer
-
-    def lengthen(self) -> None:
+    def _lengthen(self) -> None:
         """Double the entries, and so the stride between saved states."""
         capacity, width = self.matrix("entries").shape
         self._move(2 * capacity - 1, width, self.matrix("saved")[::2], self.matrix("pins"))
 
-    def widen(self, flags: int) -> None:
+    def _widen(self, flags: int) -> None:
         """Make room for a reading's own R or H."""
-        capacity = len(self.matrix("entries"))
-        self._move(capacity, width_for(self.spec, flags), self.matrix("saved"), self.matrix("pins"))
-
-    def set_pins(self, rows: Array) -> None:
-        capacity, width = self.matrix("entries").shape
-        self._move(capacity, width, self.matrix("saved"), rows[np.argsort(rows[:, pins.TIME])])
+        width = width_for(self.estimator.spec, flags)
+        self._move(len(self.matrix("entries")), width, self.matrix("saved"), self.matrix("pins"))
 
     def _move(self, capacity: int, width: int, saved: Array, pinned: Array) -> None:
-        counters = [self[name] for name in _COUNTERS]
-        counts, entries = self.matrix("counts"), self.entries
-        self._allocate(self.matrix("state"), capacity, width, len(pinned))
-        for name, value in zip(_COUNTERS, counters, strict=True):
-            self[name] = value
-        for name, old in ("counts", counts), ("saved", saved), ("entries", entries), ("pins", pinned):
+        counters, kept = self.counters(), {"saved": saved, "entries": self.entries.rows, "pins": pinned}
+        kept |= {name: self.matrix(name) for name in ("counts", "state")}
+        self._allocate(capacity, width, len(pinned))
+        self.set_counters(counters)
+        for name, old in kept.items():
             self.matrix(name)[: len(old), : old.shape[1]] = old
 
 
+def first_capacity(estimator: Estimator) -> int:
+    return FIRST_CAPACITY if estimator.saved_states == window.SAVED_STATES else LARGE_FIRST_CAPACITY
+
+
 class Outcome(NamedTuple):
+    """What became of some readings."""
+
     reports: Array
     shapes: Integers
     ends: Integers
-    """Where each item's report ends."""
-    archived: list[tuple[int, int, bytes]]
-    """(item, width, rows): the entries that have left their track."""
+    """Where each one's report ends."""
+    errors: list[Exception]
+    """What kernels raised. Such a reading has the code `RAISED`, and its track is as if it had not come."""
+    archive: Array
+    archive_ends: Integers
+    widths: Integers
+
+    @property
+    def codes(self) -> Integers:
+        return self.shapes & reports.OUTCOME
+
+    def checked(self) -> "Outcome":
+        if self.errors:
+            raise self.errors[0]
+        return self
+
+    def report(self, index: int) -> tuple[Shape, Array]:
+        return Shape.of(int(self.shapes[index])), self.reports[
+            self.ends[index - 1] if index else 0 : self.ends[index]
+        ]
+
+    def archived(self) -> Iterator[tuple[int, Block]]:
+        """The entries that have left their tracks, each with the reading that pushed them out."""
+        if len(self.archive):
+            yield from self._blocks(np.flatnonzero(np.diff(self.archive_ends, prepend=0)))
+
+    def blocks(self) -> list[Block]:
+        """The same for readings of one track, in as few blocks as their widths allow."""
+        ends = np.flatnonzero(np.diff(self.widths, append=0)) if len(self.archive) else self.widths[:0]
+        return [block for _, block in self._blocks(ends) if block.data]
+
+    def _blocks(self, items: Integers) -> Iterator[tuple[int, Block]]:
+        start, data = 0, self.archive.data
+        for index, end, width in zip(
+            items.tolist(), self.archive_ends[items].tolist(), self.widths[items].tolist(), strict=True
+        ):
+            yield index, Block(width, data[start:end].tobytes())
+            start = end
 
 
-def feed(buffers: list[Buffer], starts: Integers, values: Array, details: Integers, crowd: int) -> Outcome:
-    """Run `batch.ingest` to the end, making room where it asks. A step holds `crowd` readings at most."""
-    count = len(buffers)
-    addresses = np.array([buffer.address for buffer in buffers], dtype=float)
+def feed(buffers: Sequence[Buffer], readings: Readings, details: Integers, step_limit: int) -> Outcome:
+    """Give each buffer its reading. A step holds `step_limit` readings at most."""
+    return _run(
+        buffers, np.array([buffer.address for buffer in buffers], float), readings, details, step_limit
+    )
+
+
+def _run(
+    buffers: Sequence[Buffer], addresses: Array, readings: Readings, details: Integers, step_limit: int
+) -> Outcome:
+    """Run `batch.ingest` to the end, making room where it asks."""
+    count, (starts, values), errors = len(addresses), readings, list[Exception]()
     progress, outcomes = np.zeros(3, np.int64), np.empty(4 * count, np.int64)
     # Untouched pages cost nothing, so there is room for every track to archive at once.
-    reports, archive = np.empty(64 * count + 256), np.empty(320 * min(count, 4096) + 512)
-    while need := batch.ingest(
-        addresses, starts, values, details, crowd, progress, reports, outcomes, archive
-    ):
+    written, archive = np.empty(64 * count + 256), np.empty(max(320 * min(count, 4096), 48 * count) + 512)
+    while True:
+        try:
+            need = batch.ingest(
+                addresses, starts, values, details, step_limit, progress, written, outcomes, archive
+            )
+        except Exception as error:
+            if len(errors) > 2 * count:
+                raise
+            errors.append(error)
+            details = np.where(np.arange(count) == progress[batch.ITEM], batch.ABANDON, details)
+            continue
+        if need == batch.DONE:
+            break
         if need == batch.NEEDS_REPORTS:
-            reports = np.concatenate([reports, reports])
+            written = np.concatenate([written, written])
         elif need == batch.NEEDS_ARCHIVE:
             archive = np.concatenate([archive, archive])
         else:
@@ -202,17 +286,10 @@ def feed(buffers: list[Buffer], starts: Integers, values: Array, details: Intege
             buffer = buffers[item]
             moved = addresses == buffer.address
             if need == batch.NEEDS_ROWS:
-                buffer.lengthen()
+                buffer._lengthen()
             else:
-                buffer.widen(int(values[starts[item] + 2]))
+                buffer._widen(int(values[starts[item] + FLAGS]))
             addresses[moved] = buffer.address
     shapes, ends, archive_ends, widths = outcomes.reshape(count, 4).T
-    archived, start = [], 0
-    if progress[batch.ARCHIVED]:
-        items, data = np.flatnonzero(np.diff(archive_ends, prepend=0)), archive.astype("<f8", copy=False).data
-        for index, end, width in zip(
-            items.tolist(), archive_ends[items].tolist(), widths[items].tolist(), strict=True
-        ):
-            archived.append((index, width, data[start:end].tobytes()))
-            start = end
-    return Outcome(reports[: progress[batch.REPORTED]], shapes, ends, archived)
+    used = written[: progress[batch.REPORTED]], archive[: progress[batch.ARCHIVED]]
+    return Outcome(used[0], shapes, ends, errors, used[1], archive_ends, widths)

@@ -8,8 +8,8 @@ start, and carries vectors along without turning them. So no place is special, n
 import math
 
 from kalmand.estimation.algebra import add, copy
-from kalmand.estimation.layout import Spec
 from kalmand.estimation.native import Matrix, kernel, view
+from kalmand.estimation.spec import Spec
 
 SEMI_MAJOR_AXIS = 6378137.0
 ECCENTRICITY_SQUARED = 6.69437999014e-3

@@ -1,201 +1,22 @@
-"""How a track lies in memory, and the parts that a filter is assembled from.
-
-A Gaussian is a vector: its number of diffuse columns, its mean, and its square root row by row.
-A belief is a Gaussian, then figures that entries keep with it, then whatever else the filter needs.
-Times are whole microseconds in entries and states, and seconds where a model sees them.
-"""
+"""Where each number of a track lies: one description, from which come the kernels' offsets and all views."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+
+import numpy as np
 
 from kalmand.estimation.native import Matrix, Struct, kernel, overlay, part, reference, view
+from kalmand.estimation.sections import NOMINAL, STARTED, Belief, Sections, Shape, gaussian_sections
+from kalmand.estimation.spec import Offsets, Spec
+from kalmand.estimation.status import OVERRIDES, OWN_H, OWN_R
 
-# What became of a reading. The first five are the statuses of a Result.
-ACCEPTED, REORDERED, DUPLICATE, OUTLIER, REJECTED = range(5)
-RESTARTED = 5
-"""Accepted, by starting the track again from the latest readings."""
-TOO_LATE, BEFORE_START, NUMERICAL, CROWDED, TOO_LARGE, LATITUDE, LONGITUDE, EXHAUSTED, UNPLACED = range(6, 15)
-SOUND = ACCEPTED
-"""What a motion returns unless it is `NUMERICAL`, or `EXHAUSTED` by the work of a long gap."""
-
-# The flags of a reading.
-OWN_R, OWN_ORIGIN, OWN_U, OWN_H, LATE, REFUSED = (1 << bit for bit in range(6))
-
-SAVED_STATES = 6
-
-
-class Program(Struct):
-    """Arithmetic on states and on given numbers, as a list of instructions."""
-
-    run: Callable[[Program, Matrix, Matrix, Matrix, Matrix, Matrix], None]
-    """(program, centre, points, given, values, jacobian): evaluate at the centre plus each column of points.
-
-    The Jacobian, unless it has no rows, is that at the first column.
-    """
-    code: Matrix
-    plain: int
-    """How many instructions the values need. The rest are for the Jacobian."""
-    outputs: Matrix
-    partials: Matrix
-    timeless: bool
-
-
-class Model(Struct):
-    linearise: Callable[[Model, Matrix, Matrix, float, float, Matrix, Matrix, Matrix], int]
-    """(model, x, u, t, dt, mean, F, N): where x goes in dt, the Jacobian, and the noise's triangular root.
-
-    The three results arrive as zeros.
-    """
-    curved: bool
-    """Whether the model is nonlinear, and so has `carry`."""
-    carry: Callable[[Model, Matrix, Matrix, float, float, float], int]
-    """(model, points, u, t, dt, tolerance): move each column, over one step if the model is discrete."""
-    step: float
-    """Seconds in a step of a discrete model, or zero."""
-    dims: int
-    """Spatial dimensions of a kinematic model, or zero."""
-    order: int
-    """How many of position, velocity and acceleration a kinematic model has."""
-    q: float
-    held: bool
-    """Whether the noise is one draw that holds for a whole gap."""
-    A: Matrix
-    B: Matrix
-    noise: Matrix
-    q_turn: float
-    program: Program
-    budget: int
-    """The most steps, or steps of integration, that one state may take over a gap."""
-
-
-class Sensor(Struct):
-    size: int
-    H: Matrix
-    R: Matrix
-    root: Matrix
-    locates: bool
-    """Whether one whole reading gives the position: directly, or if curved as range and bearing."""
-    curved: bool
-    """Whether the sensor is nonlinear, and so has a program in place of H."""
-    program: Program
-    angles: Matrix
-    """1 for each component that is an angle."""
-    wraps: bool
-    origin: Matrix
-    dof: float
-    """The degrees of freedom of Student-t noise, or zero."""
-
-
-class Bank(Struct):
-    """Where a bank that learns noise lies in a belief, and what it is for."""
-
-    sensor: int
-    axes: int
-    order: int
-    start: int
-    size: int
-    variances: int
-    """Where among the figures it puts its sensor's R, or -1."""
-    leads: bool
-    """Whether it gives q."""
-    fades: bool
-    level: bool
-    """Whether its first two axes are latitude and longitude."""
-    implied: bool
-    """Whether it reads the position that a range and a bearing imply."""
-
-
-class Method(Struct):
-    """A filter's own settings. Each filter reads only some."""
-
-    iterations: int
-    nominal: bool
-    respawns: bool
-    """Whether the last figure says that the particles or modes have been drawn from the Gaussian."""
-    points: Matrix
-    """Sigma points of a standard normal, as columns."""
-    weights: Matrix
-    """Their weights for the mean, and in a second row for the covariance."""
-    gains: Matrix
-    """α, β and γ, or nothing for steady-state ones."""
-    particles: int
-    seed: int
-    bandwidth: float
-    tries: int
-    """Proposals a particle in the rejection update, or zero to weigh by importance."""
-    modes: Spec
-    shared: Matrix
-    """How many leading states each pair of modes has in common."""
-    largest: int
-    sojourn: float
-    banks: Bank
-    bank_count: int
-    learned: Matrix
-    """For each sensor, where its learned R lies among the figures, or -1."""
-    adopts: bool
-    """Whether one bank sees all that the track does, so that its mixture can be the estimate."""
-    patience: int
-    fuse: Callable[[Spec, Matrix, Matrix, Matrix, float], int]
-    """The update that learned noise is handed to."""
-
-
-class Spec(Struct):
-    """A config, compiled."""
-
-    n: int
-    model: Model
-    sensors: Sensor
-    method: Method
-    geographic: bool
-    lag: int
-    window: int
-    horizon: float
-    start: float
-    """The time of the prior, or NaN if it holds at the first step."""
-    thresholds: Matrix
-    """The gate's limit on NIS, by degrees of freedom."""
-    inflation: float
-    prior: Matrix
-
-    predict: Callable[[Spec, Matrix, Matrix, float, float], int]
-    """(spec, belief, u, t, dt): move the belief on."""
-    update: Callable[[Spec, Matrix, Matrix, Matrix, float], int]
-    """(spec, belief, entry, innovation, slack): take a reading in, if it passes `slack` times the gate."""
-    transition: Callable[[Spec, Matrix, Matrix, float, float, Matrix, Matrix, Matrix], int]
-    """(spec, gaussian, u, t, dt, mean, F, N): the linear motion that stands in for the model."""
-    advance: Callable[[Spec, Matrix, Matrix, float, float], int]
-    fuse: Callable[[Spec, Matrix, Matrix, Matrix, float], int]
-    """`advance` and `fuse` are `predict` and `update` for a plain Gaussian, whatever the filter."""
-    taylor_fuse: Callable[[Spec, Matrix, Matrix, Matrix, float], int]
-    """The extended Kalman update, which every filter starts with while its state is diffuse."""
-    challenge: Callable[[Spec, Matrix, Matrix, Matrix, int], int]
-    retreat: Callable[[Spec, Matrix, Matrix, Matrix, Matrix, bool], None]
-    """(spec, earlier, later, hindsight, link, known): carry hindsight back by one entry."""
-    conclude: Callable[[Spec, Matrix, Matrix, Matrix], None]
-    """(spec, entry, hindsight, gaussian): the smoothed estimate at an entry."""
-
-    widest: int
-    """The most components that any sensor reads."""
-    origins: int
-    inputs: int
-    figures: int
-    shown: int
-    """How many of the figures are reported."""
-    gaussian_size: int
-    belief_size: int
-    forecast_size: int
-    """How much of a belief `predict` needs."""
-    saved_states: int
-    """`SAVED_STATES`; or 1, which spares memory by running each entry again as it leaves the window."""
-    entry_size: int
-    """Without the per-reading R and H, which entries make room for only once one is sent."""
-    entry_states: int
-    """The columns of that H. A mode of an IMM reads the entries of the whole, which may have another n."""
+TENTATIVE = "tentative."
+"""Begins the names of the sections of a state that hold the gate's tentative estimate."""
 
 
 class Entry(Struct):
-    """One reading and the estimate after it. Then come z, origin, u, the estimate, R and H."""
+    """The head of an entry: one reading, and the estimate after it."""
 
     t: float
     sent: float
@@ -207,7 +28,7 @@ class Entry(Struct):
 
 
 class State(Struct):
-    """All that the next reading depends on. Then come u, the gate's challenger, and the belief."""
+    """The head of a state: all that the next reading depends on."""
 
     t: float
     steps: int
@@ -215,18 +36,26 @@ class State(Struct):
     """Whether a reading was used at this step."""
     log_likelihood: float
     suspect: int
-    """The sensor whose outlier raised the challenger."""
+    """The sensor whose outlier began the tentative estimate."""
     streak: int
     """Outliers since that sensor last passed the gate."""
     support: int
-    """How many of them agree with the challenger."""
+    """How many of them agree with the tentative estimate."""
+
+
+class Pin(Struct):
+    """The head of a pin. Then comes the backward kernel that ties its time to the step at `until`."""
+
+    t: float
+    until: float
+    """NaN while its time is in the window."""
 
 
 class Innovation(Struct):
     """Then come the residual and its covariance."""
 
     size: int
-    freedom: int
+    dof: int
     nis: float
     log_likelihood: float
 
@@ -250,25 +79,73 @@ class Track(Struct):
     """The entry that was taken in last, counted with the archived ones."""
     anchor: float
     """Where a discrete model's grid starts, or NaN before the first reading."""
+    taking: int
+    """While a reading is being taken in, one more than the index of its entry, or -1 until it has one."""
     counts: Matrix
     state: Matrix
     saved: Matrix
     """The state before the first entry and evenly spaced others: a late reading replays from the nearest."""
     entries: Matrix
-    links: Matrix
+    backward_kernels: Matrix
     """The smoother's work on the last `lag` steps, each row tagged with its step's number."""
     spare: Matrix
     pins: Matrix
     pinner: Pinner
 
 
+def _head(struct: type[Struct]) -> dict[str, Shape]:
+    return dict.fromkeys(struct.OFFSETS, ())
+
+
+class Layout:
+    """The sections of one config's entries, states and pins. `sensors` has the components of each."""
+
+    def __init__(self, belief: Belief, sensors: Sequence[int], dim_origin: int, dim_u: int) -> None:
+        n, m, estimate = belief.n, max(sensors), belief.estimate.shapes
+        self.belief, self.n, self.max_dim_z, self.dim_origin, self.dim_u = belief, n, m, dim_origin, dim_u
+        self.sensors = list(sensors)
+        self.gaussian = Sections(gaussian_sections(n))
+        self.entry = Sections(_head(Entry), {"z": (m,), "origin": (dim_origin,), "u": (dim_u,)}, estimate)
+        # Entries make room for a reading's own R and H only once one is sent. A smaller sensor's lie first.
+        with_R = Sections(self.entry.shapes, {"R": (m * m,)})
+        self.widest_entry = Sections(with_R.shapes, {"H": (m * n,)})
+        self.entries_by_width = {it.size: it for it in (self.entry, with_R, self.widest_entry)}
+        tentative = {TENTATIVE + name: shape for name, shape in estimate.items()}
+        self.state = Sections(_head(State), {"u": (dim_u,)}, tentative, belief.sections.shapes)
+        self.pin = Sections(_head(Pin), {"predicted": (n,), "gain": (n, n)}, gaussian_sections(n))
+
+    def override_sizes(self, m: int) -> dict[str, int]:
+        """How many numbers each override has, for a sensor of m components."""
+        return {"R": m * m, "origin": self.dim_origin, "u": self.dim_u, "H": m * self.n}
+
+    def offsets(self) -> Offsets:
+        entry, state, belief = self.widest_entry, self.state, self.belief
+        overrides = [
+            [(flag, entry.start(name), sizes[name]) for name, flag in OVERRIDES.items()]
+            for sizes in map(self.override_sizes, self.sensors)
+        ]
+        return Offsets(
+            **{name: entry.start(name) for name in ("z", *OVERRIDES)},
+            estimate=entry.start("diffuse"),
+            held_u=state.start("u"),
+            tentative=state.start(TENTATIVE + "diffuse"),
+            belief=state.start("diffuse"),
+            **{name: belief.estimate.start(name) for name in (STARTED, NOMINAL) if name in belief.initial},
+            estimate_size=belief.estimate.size,
+            belief_size=belief.sections.size,
+            reported_size=Sections({it.name: it.shape for it in belief.reported}).size,
+            entry_states=self.n,
+            overrides=np.reshape(overrides, (len(overrides), -1)),
+        )
+
+
 as_entry = overlay(Entry)
 as_state = overlay(State)
+as_pin = overlay(Pin)
 as_innovation = overlay(Innovation)
-spec_at = reference(Spec)
 track_at = reference(Track)
 
-ENTRY_HEAD, STATE_HEAD, INNOVATION_HEAD = Entry.SIZE, State.SIZE, Innovation.SIZE
+PIN_HEAD, INNOVATION_HEAD = Pin.SIZE, Innovation.SIZE
 
 
 @kernel
@@ -282,63 +159,91 @@ def root_of(gaussian: Matrix, n: int) -> Matrix:
 
 
 @kernel
-def figures_of(spec: Spec, belief: Matrix) -> Matrix:
-    return part(belief, spec.gaussian_size, spec.figures)
+def reported_of(spec: Spec, belief: Matrix) -> Matrix:
+    """The sections of a belief that Results show."""
+    return part(belief, spec.gaussian_size, spec.at.reported_size)
 
 
 @kernel
 def z_of(spec: Spec, entry: Matrix) -> Matrix:
-    return part(entry, ENTRY_HEAD, spec.widest)
+    return part(entry, spec.at.z, spec.max_dim_z)
 
 
 @kernel
 def noise_of(spec: Spec, entry: Matrix, m: int) -> Matrix:
-    return view(entry, spec.entry_size, m, m)
+    return view(entry, spec.at.R, m, m)
 
 
 @kernel
 def own_matrix_of(spec: Spec, entry: Matrix, m: int) -> Matrix:
-    return view(entry, spec.entry_size + spec.widest**2, m, spec.entry_states)
+    return view(entry, spec.at.H, m, spec.at.entry_states)
 
 
 @kernel
 def width_for(spec: Spec, flags: int) -> int:
     """How wide an entry must be for a reading with these flags."""
-    own = spec.widest + spec.entry_states if flags & OWN_H else spec.widest if flags & OWN_R else 0
-    return spec.entry_size + spec.widest * own
+    if flags & OWN_H:
+        return spec.at.H + spec.max_dim_z * spec.at.entry_states
+    return spec.at.H if flags & OWN_R else spec.at.R
 
 
 @kernel
 def origin_of(spec: Spec, entry: Matrix) -> Matrix:
-    return part(entry, ENTRY_HEAD + spec.widest, spec.origins)
+    return part(entry, spec.at.origin, spec.dim_origin)
 
 
 @kernel
 def input_of(spec: Spec, entry: Matrix) -> Matrix:
     """The control input from this entry on."""
-    return part(entry, ENTRY_HEAD + spec.widest + spec.origins, spec.inputs)
+    return part(entry, spec.at.u, spec.dim_u)
 
 
 @kernel
 def estimate_of(spec: Spec, entry: Matrix) -> Matrix:
-    """The Gaussian after this entry, and the filter's figures."""
-    size = spec.gaussian_size + spec.figures
-    return part(entry, spec.entry_size - size, size)
+    """The Gaussian after this entry, and the filter's `aux`."""
+    return part(entry, spec.at.estimate, spec.at.estimate_size)
 
 
 @kernel
 def held_input(spec: Spec, state: Matrix) -> Matrix:
-    return part(state, STATE_HEAD, spec.inputs)
+    return part(state, spec.at.held_u, spec.dim_u)
 
 
 @kernel
-def challenger_of(spec: Spec, state: Matrix) -> Matrix:
-    return part(state, STATE_HEAD + spec.inputs, spec.gaussian_size + spec.figures)
+def tentative_of(spec: Spec, state: Matrix) -> Matrix:
+    return part(state, spec.at.tentative, spec.at.estimate_size)
 
 
 @kernel
 def belief_of(spec: Spec, state: Matrix) -> Matrix:
-    return part(state, state.cols - spec.belief_size, spec.belief_size)
+    return part(state, spec.at.belief, spec.at.belief_size)
+
+
+@kernel
+def backward_kernel_size(spec: Spec) -> int:
+    """A backward kernel is the later step's predicted mean, the smoother's gain, and a Gaussian."""
+    return spec.n * (1 + spec.n) + spec.gaussian_size
+
+
+@kernel
+def backward_kernel_of(spec: Spec, pin: Matrix) -> Matrix:
+    return part(pin, PIN_HEAD, backward_kernel_size(spec))
+
+
+@kernel
+def predicted_of(spec: Spec, backward_kernel: Matrix) -> Matrix:
+    return part(backward_kernel, 0, spec.n)
+
+
+@kernel
+def gain_of(spec: Spec, backward_kernel: Matrix) -> Matrix:
+    return view(backward_kernel, spec.n, spec.n, spec.n)
+
+
+@kernel
+def conditional_of(spec: Spec, backward_kernel: Matrix) -> Matrix:
+    """The Gaussian of the earlier step, given that the later one is just as predicted."""
+    return part(backward_kernel, spec.n * (1 + spec.n), spec.gaussian_size)
 
 
 @kernel
@@ -347,11 +252,11 @@ def residual_of(innovation: Matrix) -> Matrix:
 
 
 @kernel
-def spread_of(innovation: Matrix) -> Matrix:
+def innovation_cov_of(innovation: Matrix) -> Matrix:
     m = as_innovation(innovation).size
     return view(innovation, INNOVATION_HEAD + m, m, m)
 
 
 @kernel
 def innovation_size(spec: Spec) -> int:
-    return INNOVATION_HEAD + spec.widest * (1 + spec.widest)
+    return INNOVATION_HEAD + spec.max_dim_z * (1 + spec.max_dim_z)

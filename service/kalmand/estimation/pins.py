@@ -1,8 +1,7 @@
 """Fixed-point smoothing: the estimate at a chosen time, refined by every later reading at constant cost.
 
-While its time is in the window, a pin is smoothed like any other. As entries leave, their links are
-folded into one, which ties the pin to the oldest step that remains. A pin's row is its time, the
-time of that step (or NaN), and the link.
+While its time is in the window, a pin is smoothed like any other. As entries leave, their backward kernels
+are folded into one, which ties the pin to the oldest step that remains.
 """
 
 import functools
@@ -10,30 +9,23 @@ import math
 
 from kalmand.estimation import smoothing
 from kalmand.estimation.algebra import copy, fill, multiply
-from kalmand.estimation.batch import forecast
 from kalmand.estimation.layout import (
-    RESTARTED,
     Pinner,
-    Spec,
     Track,
     as_entry,
+    as_pin,
+    backward_kernel_of,
+    backward_kernel_size,
+    conditional_of,
     estimate_of,
-    spec_at,
+    gain_of,
 )
-from kalmand.estimation.native import (
-    Matrix,
-    entry_point,
-    kernel,
-    matrix_of,
-    part,
-    reference,
-    row,
-    view,
-    zeros,
-)
+from kalmand.estimation.native import Matrix, entry_point, kernel, matrix_of, part, reference, row, zeros
 from kalmand.estimation.native.compiler import Table
-
-TIME, UNTIL, LINK = range(3)
+from kalmand.estimation.spec import Spec, spec_at
+from kalmand.estimation.status import RESTARTED
+from kalmand.estimation.views import Entries, Pins
+from kalmand.estimation.window import forecast
 
 
 @kernel
@@ -49,47 +41,47 @@ def severs(entries: Matrix, i: int) -> bool:
 
 @kernel
 def fold(spec: Spec, pins: Matrix, entries: Matrix, until: float) -> None:
-    """Extend each pin's link over the steps of some entries, as far as the step at `until`."""
-    n, size = spec.n, smoothing.link_size(spec)
+    """Extend each pin's backward kernel over the steps of some entries, as far as the step at `until`."""
+    n, size = spec.n, backward_kernel_size(spec)
     step, probe, G = zeros(1, size), zeros(1, entries.cols), zeros(n, n)
     for i in range(1, entries.rows):
         earlier, later, start, end = row(entries, i - 1), row(entries, i), entries[i - 1, 0], entries[i, 0]
         for p in range(pins.rows if start < end <= until else 0):
-            pin, t = row(pins, p), pins[p, TIME]
-            link, linked = part(pin, LINK, size), pin[UNTIL] == start
-            if not (linked or (math.isnan(pin[UNTIL]) and start <= t < end)):
+            pin, t = row(pins, p), as_pin(row(pins, p)).t
+            backward_kernel, linked = backward_kernel_of(spec, pin), as_pin(pin).until == start
+            if not (linked or (math.isnan(as_pin(pin).until) and start <= t < end)):
                 continue
-            rest = part(step, n + n * n, spec.gaussian_size)
-            smoothing.link_between(spec, earlier, later, start if linked else t, probe, step)
+            rest = conditional_of(spec, step)
+            smoothing.backward_kernel_between(spec, earlier, later, start if linked else t, probe, step)
             if severs(entries, i):
-                fill(0.0, view(step, n, n, n))
+                fill(0.0, gain_of(spec, step))
                 copy(part(estimate_of(spec, probe), 0, rest.cols), rest)
             if linked:
-                smoothing.follow_link(spec, link, rest)
-                multiply(view(link, n, n, n), view(step, n, n, n), G)
-                copy(G, view(step, n, n, n))
-            copy(step, link)
-            pin[UNTIL] = end
+                smoothing.apply_backward_kernel(spec, backward_kernel, rest)
+                multiply(gain_of(spec, backward_kernel), gain_of(spec, step), G)
+                copy(G, gain_of(spec, step))
+            copy(step, backward_kernel)
+            as_pin(pin).until = end
 
 
 @kernel
 def refine(track: Track, pin: Matrix, out: Matrix) -> None:
     """A pin's Gaussian, given all readings so far, or NaN."""
-    spec, entries, t, i = track.spec, track.entries, pin[TIME], track.count - 1
+    spec, entries, t, i = track.spec, track.entries, as_pin(pin).t, track.count - 1
     if t >= entries[i, 0]:
         fault = forecast(track, t)
         copy(part(track.spare, 0, out.cols), out)
         out[0] = math.nan if fault else out[0]
         return
-    hindsight, link = zeros(1, spec.gaussian_size), zeros(1, smoothing.link_size(spec))
-    hindsight[0], linked = smoothing.NOTHING, not math.isnan(pin[UNTIL])
-    while i > 0 and (entries[i, 0] > pin[UNTIL] if linked else entries[i - 1, 0] > t):
+    smoothed, backward_kernel = zeros(1, spec.gaussian_size), zeros(1, backward_kernel_size(spec))
+    smoothed[0], linked = smoothing.NOTHING, not math.isnan(as_pin(pin).until)
+    while i > 0 and (entries[i, 0] > as_pin(pin).until if linked else entries[i - 1, 0] > t):
         i -= 1
-        smoothing.step_back(spec, row(entries, i), row(entries, i + 1), hindsight, link, False)
+        smoothing.step_back(spec, row(entries, i), row(entries, i + 1), smoothed, backward_kernel, False)
     if linked:
-        spec.conclude(spec, row(entries, i), hindsight, out)
-        smoothing.follow_link(spec, part(pin, LINK, link.cols), out)
-    elif i == 0 or not smoothing.between(spec, row(entries, i - 1), row(entries, i), t, hindsight, out):
+        spec.smoothed_estimate(spec, row(entries, i), smoothed, out)
+        smoothing.apply_backward_kernel(spec, backward_kernel_of(spec, pin), out)
+    elif i == 0 or not smoothing.between(spec, row(entries, i - 1), row(entries, i), t, smoothed, out):
         out[0] = math.nan
 
 
@@ -103,5 +95,10 @@ pinner_at = reference(Pinner)
 
 
 @entry_point
-def fold_history(pinner: float, spec: float, pins: Table, entries: Table, until: float) -> None:
+def _fold(pinner: float, spec: float, pins: Table, entries: Table, until: float) -> None:
     pinner_at(pinner).fold(spec_at(spec), matrix_of(pins), matrix_of(entries), until)
+
+
+def extend(spec: Spec, pins: Pins, entries: Entries, until: float) -> None:
+    """Tie pins to the step at `until`, or to the last of these entries."""
+    _fold(pinner().address, spec.address, pins.rows, entries.rows, until)

@@ -4,23 +4,26 @@ import math
 
 import numpy as np
 
-from kalmand.estimation import frames
+from kalmand.estimation import Array, frames
 from kalmand.estimation.algebra import add, copy, dot, fill
-from kalmand.estimation.layout import (
-    OWN_H,
-    OWN_ORIGIN,
-    OWN_R,
-    Sensor,
-    Spec,
-    as_entry,
-    input_of,
-    noise_of,
-    origin_of,
-    own_matrix_of,
-    z_of,
-)
+from kalmand.estimation.layout import as_entry, input_of, noise_of, origin_of, own_matrix_of, z_of
 from kalmand.estimation.native import Matrix, block, element, kernel, part, row, view, zeros
 from kalmand.estimation.roots import factor
+from kalmand.estimation.spec import Sensor, Spec
+from kalmand.estimation.status import OWN_H, OWN_ORIGIN, OWN_R
+from kalmand.problems import Problem
+
+DERIVATIVES = {"position": 0, "velocity": 1, "acceleration": 2}
+"""The sensors that read a kinematic model's states, by type."""
+
+
+def check_readable(H: Array, geographic: bool, readable: int, field: str) -> None:
+    if geographic and H[:, :2].any():
+        raise Problem(
+            f"{field}: latitude and longitude are not linear in metres; use a position sensor for them"
+        )
+    if H[:, readable:].any():
+        raise Problem(f"{field}: it reads a state that not every model has; read only the first {readable}")
 
 
 @kernel
@@ -68,7 +71,7 @@ def origin(spec: Spec, entry: Matrix) -> Matrix:
 def implied_position(spec: Spec, entry: Matrix, out: Matrix) -> None:
     """Where a sensor that locates puts the object, with NaN for what it does not say."""
     z = z_of(spec, entry)
-    if sensor_of(spec, entry).curved:
+    if sensor_of(spec, entry).nonlinear:
         out[0] = origin(spec, entry)[0] + z[0] * math.cos(z[1])
         out[1] = origin(spec, entry)[1] + z[0] * math.sin(z[1])
     else:
@@ -82,20 +85,20 @@ def wrap(angle: float) -> float:
 
 @kernel
 def evaluate(spec: Spec, entry: Matrix, x: Matrix, offsets: Matrix, out: Matrix, jacobian: Matrix) -> None:
-    """What a curved sensor would read at x plus each column of offsets. It is given t, u and its origin."""
-    given, program = zeros(1, 1 + spec.inputs + spec.origins), sensor_of(spec, entry).program
+    """What a nonlinear sensor would read at x plus each column of offsets, given t, u and its origin."""
+    given, program = zeros(1, 1 + spec.dim_u + spec.dim_origin), sensor_of(spec, entry).program
     given[0] = as_entry(entry).t / 1e6
-    copy(input_of(spec, entry), part(given, 1, spec.inputs))
-    copy(origin(spec, entry), part(given, 1 + spec.inputs, spec.origins))
+    copy(input_of(spec, entry), part(given, 1, spec.dim_u))
+    copy(origin(spec, entry), part(given, 1 + spec.dim_u, spec.dim_origin))
     program.run(program, x, offsets, given, out, jacobian)
 
 
 @kernel
 def linearise(spec: Spec, entry: Matrix, x: Matrix, residual: Matrix, H: Matrix) -> None:
     """The reading less what x would give, and the Jacobian, which arrives as zeros."""
-    sensor, z, miss = sensor_of(spec, entry), z_of(spec, entry), zeros(1, spec.widest)
-    m, whole = sensor.size, zeros(sensor.size if sensor.curved else 0, spec.n)
-    if sensor.curved:
+    sensor, z, miss = sensor_of(spec, entry), z_of(spec, entry), zeros(1, spec.max_dim_z)
+    m, whole = sensor.size, zeros(sensor.size if sensor.nonlinear else 0, spec.n)
+    if sensor.nonlinear:
         evaluate(spec, entry, x, zeros(spec.n, 1), view(miss, 0, m, 1), whole)
         for i in range(m):
             miss[i] = wrap(z[i] - miss[i]) if sensor.angles[i] else z[i] - miss[i]
@@ -123,9 +126,9 @@ def scatter(spec: Spec, entry: Matrix, x: Matrix, offsets: Matrix, near: bool, o
     """
     sensor, z, m = sensor_of(spec, entry), z_of(spec, entry), present(spec, entry)
     residual, H = zeros(1, m), zeros(m, spec.n)
-    if near or not sensor.curved:
+    if near or not sensor.nonlinear:
         linearise(spec, entry, x, residual, H)
-    if not sensor.curved:
+    if not sensor.nonlinear:
         for k in range(m):
             fill(residual[k], row(out, k))
             for j in range(spec.n):

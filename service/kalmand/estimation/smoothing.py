@@ -1,33 +1,38 @@
-"""Estimates of the past given later readings (Rauch, Tung and Striebel), in square-root form.
+"""Estimates of the past given later readings (Rauch, Tung and Striebel, 1965), in square-root form.
 
-A backward pass carries hindsight, a Gaussian, from entry to entry. A link says how one step depends
-on the next: it holds the predicted mean, the gain G, and the Gaussian that is left if the next step
-is just as predicted.
+A backward pass carries the smoothed Gaussian from entry to entry. The backward kernel p(x[k] | x[k+1], z[:k])
+has the gain G = P·F'·(F·P·F' + Q)⁻¹, and the Gaussian (x, C) that is left if the next step is as predicted:
+
+    smoothed mean[k] = x + G·(smoothed mean[k+1] - predicted mean)
+    smoothed cov[k]  = C + G·smoothed cov[k+1]·G'
 """
 
 import math
 
 from kalmand.estimation import frames
 from kalmand.estimation.algebra import ROUNDING, add, bounded, copy, dot, fill, multiply, transform
-from kalmand.estimation.filters.kalman import unplaced
+from kalmand.estimation.gaussian import is_diffuse
 from kalmand.estimation.layout import (
-    ACCEPTED,
-    RESTARTED,
-    Spec,
     Track,
     as_entry,
     as_state,
+    backward_kernel_size,
+    conditional_of,
     estimate_of,
+    gain_of,
     input_of,
     mean_of,
+    predicted_of,
     root_of,
     z_of,
 )
-from kalmand.estimation.native import Matrix, block, kernel, part, row, view, zeros
+from kalmand.estimation.native import Matrix, block, kernel, part, row, zeros
 from kalmand.estimation.native.compiler import Sized
 from kalmand.estimation.roots import compress, regress, tolerances
+from kalmand.estimation.spec import Spec
+from kalmand.estimation.status import ACCEPTED, RESTARTED
 
-# In place of hindsight's count of diffuse columns:
+# In place of the smoothed Gaussian's count of diffuse columns:
 NOTHING = -1.0
 """No later reading has been passed yet."""
 SEVERED = -2.0
@@ -35,15 +40,10 @@ SEVERED = -2.0
 
 
 @kernel
-def link_size(spec: Spec) -> int:
-    return 2 * spec.gaussian_size - 1
-
-
-@kernel
 def allow_for_learning(spec: Spec, later: Matrix, predicted: Matrix, wide: Matrix) -> None:
     """Add noise, in the last columns of a prediction's root, as far as the next estimate departs from it.
 
-    Under one model an update moves the mean no further than its NIS says, and never widens the spread.
+    Under one model an update moves the mean no further than its NIS says, and never widens the covariance.
     When the learned noise changes it may do both, and a backward pass would magnify the difference.
     """
     n, gaussian, nis = spec.n, estimate_of(spec, later), as_entry(later).nis
@@ -67,19 +67,28 @@ def allow_for_learning(spec: Spec, later: Matrix, predicted: Matrix, wide: Matri
 
 
 @kernel
-def make_link(spec: Spec, earlier: Matrix, later: Matrix, at: float, link: Matrix) -> None:
-    """Link the state at time `at` to the later entry's. It is the earlier one's time, or noise is held."""
+def make_backward_kernel(
+    spec: Spec, earlier: Matrix, later: Matrix, at: float, backward_kernel: Matrix
+) -> None:
+    """From the later entry back to time `at`, which is the earlier one's unless the noise is discrete."""
     n, gaussian, u, t = spec.n, estimate_of(spec, earlier), input_of(spec, earlier), as_entry(earlier).t
-    until, learns = as_entry(later).t, spec.method.bank_count > 0 and gaussian[0] == 0
+    until, learns = as_entry(later).t, spec.adaptive and gaussian[0] == 0
     joint, F, pivots, root = zeros(2 * n, (2 + learns) * n), zeros(n, n), zeros(1, n), root_of(gaussian, n)
-    fill(0.0, link)
-    rest = part(link, n + n * n, spec.gaussian_size)
+    fill(0.0, backward_kernel)
+    rest = conditional_of(spec, backward_kernel)
     spec.transition(
-        spec, gaussian, u, t / 1e6, (until - t) / 1e6, part(link, 0, n), F, block(joint, 0, n, n, n)
+        spec,
+        gaussian,
+        u,
+        t / 1e6,
+        (until - t) / 1e6,
+        predicted_of(spec, backward_kernel),
+        F,
+        block(joint, 0, n, n, n),
     )
     multiply(F, root, block(joint, 0, 0, n, n))
     if learns:
-        allow_for_learning(spec, later, part(link, 0, n), block(joint, 0, 0, n, 3 * n))
+        allow_for_learning(spec, later, predicted_of(spec, backward_kernel), block(joint, 0, 0, n, 3 * n))
     if at == t:
         copy(mean_of(gaussian, n), mean_of(rest, n))
         copy(root, block(joint, n, 0, n, n))
@@ -89,16 +98,16 @@ def make_link(spec: Spec, earlier: Matrix, later: Matrix, at: float, link: Matri
         )
         multiply(F, root, block(joint, n, 0, n, n))
     tolerances(block(joint, 0, n, n, n), pivots)
-    rest[0] = regress(joint, int(gaussian[0]), pivots, view(link, n, n, n), root_of(rest, n))
+    rest[0] = regress(joint, int(gaussian[0]), pivots, gain_of(spec, backward_kernel), root_of(rest, n))
 
 
 @kernel
-def follow_link(spec: Spec, link: Matrix, gaussian: Matrix) -> None:
-    """Turn the smoothed Gaussian at the later end of a link into that at its earlier end."""
+def apply_backward_kernel(spec: Spec, backward_kernel: Matrix, gaussian: Matrix) -> None:
+    """Turn the smoothed Gaussian at the later end of a backward kernel into that at its earlier end."""
     n, mean, root = spec.n, mean_of(gaussian, spec.n), root_of(gaussian, spec.n)
-    G, rest = view(link, n, n, n), part(link, n + n * n, spec.gaussian_size)
+    G, rest = gain_of(spec, backward_kernel), conditional_of(spec, backward_kernel)
     surprise, change, wide = zeros(1, n), zeros(1, n), zeros(n, 2 * n)
-    frames.difference(spec, mean, part(link, 0, n), root, surprise)
+    frames.difference(spec, mean, predicted_of(spec, backward_kernel), root, surprise)
     transform(G, surprise, change)
     own, diffuse = int(rest[0]), int(rest[0] + gaussian[0])
     copy(block(root_of(rest, n), 0, 0, n, own), wide)
@@ -117,9 +126,11 @@ def follow_link(spec: Spec, link: Matrix, gaussian: Matrix) -> None:
 
 
 @kernel
-def retreat(spec: Spec, earlier: Matrix, later: Matrix, hindsight: Matrix, link: Matrix, known: bool) -> None:
-    if hindsight[0] == NOTHING:
-        copy(part(estimate_of(spec, later), 0, hindsight.cols), hindsight)
+def rts_step(
+    spec: Spec, earlier: Matrix, later: Matrix, smoothed: Matrix, backward_kernel: Matrix, known: bool
+) -> None:
+    if smoothed[0] == NOTHING:
+        copy(part(estimate_of(spec, later), 0, smoothed.cols), smoothed)
     t, until = as_entry(earlier).t, as_entry(later).t
     if until == t:
         return
@@ -128,37 +139,37 @@ def retreat(spec: Spec, earlier: Matrix, later: Matrix, hindsight: Matrix, link:
         # A state that has no place yet is put near the next, where local axes hold.
         copy(earlier, source)
         for i in range(2):
-            if unplaced(estimate_of(spec, source), spec.n, i):
-                estimate_of(spec, source)[1 + i] = hindsight[1 + i]
+            if is_diffuse(estimate_of(spec, source), spec.n, i):
+                estimate_of(spec, source)[1 + i] = smoothed[1 + i]
         earlier, known = source, False
     if not known:
-        make_link(spec, earlier, later, t, link)
-    follow_link(spec, link, hindsight)
-    if not bounded(hindsight):
-        hindsight[0] = NOTHING
+        make_backward_kernel(spec, earlier, later, t, backward_kernel)
+    apply_backward_kernel(spec, backward_kernel, smoothed)
+    if not bounded(smoothed):
+        smoothed[0] = NOTHING
 
 
-PLANAR_RETREAT = Sized(retreat, (("n", 4), ("gaussian_size", 21)))
+PLANAR_RTS_STEP = Sized(rts_step, (("n", 4), ("gaussian_size", 21)))
 """A full Result spends most of its arithmetic here, and most tracks have four states."""
 
 
 @kernel
-def conclude(spec: Spec, entry: Matrix, hindsight: Matrix, out: Matrix) -> None:
-    copy(part(estimate_of(spec, entry), 0, hindsight.cols) if hindsight[0] < 0 else hindsight, out)
+def smoothed_estimate(spec: Spec, entry: Matrix, smoothed: Matrix, out: Matrix) -> None:
+    copy(part(estimate_of(spec, entry), 0, smoothed.cols) if smoothed[0] < 0 else smoothed, out)
 
 
 @kernel
 def step_back(
-    spec: Spec, earlier: Matrix, later: Matrix, hindsight: Matrix, link: Matrix, known: bool
+    spec: Spec, earlier: Matrix, later: Matrix, smoothed: Matrix, backward_kernel: Matrix, known: bool
 ) -> bool:
-    """Carry hindsight back by one entry. Returns whether the link was used, and so is now known."""
+    """Smooth back by one entry. Returns whether the backward kernel was used, and so is now known."""
     if as_entry(later).status == RESTARTED:
-        hindsight[0] = SEVERED
+        smoothed[0] = SEVERED
     crossing = as_entry(later).t > as_entry(earlier).t
-    if hindsight[0] == SEVERED:
-        hindsight[0] = NOTHING if crossing else SEVERED
+    if smoothed[0] == SEVERED:
+        smoothed[0] = NOTHING if crossing else SEVERED
         return False
-    spec.retreat(spec, earlier, later, hindsight, link, known)
+    spec.smooth_step(spec, earlier, later, smoothed, backward_kernel, known)
     return crossing
 
 
@@ -166,18 +177,18 @@ def step_back(
 def fixed_lag(track: Track, out: Matrix) -> float:
     """The smoothed Gaussian `lag` steps back. Returns its time, or NaN if there is no such step."""
     spec, entries, step = track.spec, track.entries, as_state(track.state).steps
-    target, i, hindsight = step - spec.lag, track.count - 1, zeros(1, spec.gaussian_size)
+    target, i, smoothed = step - spec.lag, track.count - 1, zeros(1, spec.gaussian_size)
     if target < 1:
         return math.nan
-    hindsight[0] = NOTHING
+    smoothed[0] = NOTHING
     while step > target:
         i -= 1
         step -= entries[i, 0] < entries[i + 1, 0]
-        slot = row(track.links, step % spec.lag)
-        link = part(slot, 1, slot.cols - 1)
-        if step_back(spec, row(entries, i), row(entries, i + 1), hindsight, link, slot[0] == step):
+        slot = row(track.backward_kernels, step % spec.lag)
+        backward_kernel = part(slot, 1, slot.cols - 1)
+        if step_back(spec, row(entries, i), row(entries, i + 1), smoothed, backward_kernel, slot[0] == step):
             slot[0] = step
-    spec.conclude(spec, row(entries, i), hindsight, out)
+    spec.smoothed_estimate(spec, row(entries, i), smoothed, out)
     return entries[i, 0]
 
 
@@ -189,23 +200,25 @@ def probe_at(spec: Spec, earlier: Matrix, t: float, probe: Matrix) -> bool:
     fill(math.nan, z_of(spec, probe))
     head.t, head.status = t, ACCEPTED
     gaussian, u = estimate_of(spec, probe), input_of(spec, probe)
-    return t == start or not spec.advance(spec, gaussian, u, start / 1e6, (t - start) / 1e6)
+    return t == start or not spec.gaussian_predict(spec, gaussian, u, start / 1e6, (t - start) / 1e6)
 
 
 @kernel
-def link_between(spec: Spec, earlier: Matrix, later: Matrix, t: float, probe: Matrix, link: Matrix) -> bool:
-    """Link a time between two entries to the later one. False if that fails."""
-    sound = probe_at(spec, earlier, t, probe)
-    # Held noise cannot be split in two: the one draw acts on both sides of t.
-    make_link(spec, earlier if spec.model.held else probe, later, t, link)
-    return sound
+def backward_kernel_between(
+    spec: Spec, earlier: Matrix, later: Matrix, t: float, probe: Matrix, backward_kernel: Matrix
+) -> bool:
+    """The backward kernel from the later of two entries to a time between them. False if that fails."""
+    ok = probe_at(spec, earlier, t, probe)
+    # Discrete noise cannot be split in two: the one draw acts on both sides of t.
+    make_backward_kernel(spec, earlier if spec.model.discrete_noise else probe, later, t, backward_kernel)
+    return ok
 
 
 @kernel
-def between(spec: Spec, earlier: Matrix, later: Matrix, t: float, hindsight: Matrix, out: Matrix) -> bool:
-    """The smoothed Gaussian at a time between two entries, given hindsight at the later one."""
-    probe, link = zeros(1, earlier.cols), zeros(1, link_size(spec))
-    sound = link_between(spec, earlier, later, t, probe, link)
-    step_back(spec, probe, later, hindsight, link, True)
-    spec.conclude(spec, probe, hindsight, out)
-    return sound
+def between(spec: Spec, earlier: Matrix, later: Matrix, t: float, smoothed: Matrix, out: Matrix) -> bool:
+    """The smoothed Gaussian at a time between two entries, given that at the later one."""
+    probe, backward_kernel = zeros(1, earlier.cols), zeros(1, backward_kernel_size(spec))
+    ok = backward_kernel_between(spec, earlier, later, t, probe, backward_kernel)
+    step_back(spec, probe, later, smoothed, backward_kernel, True)
+    spec.smoothed_estimate(spec, probe, smoothed, out)
+    return ok

@@ -5,42 +5,40 @@ import math
 from kalmand.estimation import sensors
 from kalmand.estimation.algebra import LARGEST, copy, fill
 from kalmand.estimation.layout import (
-    ACCEPTED,
-    BEFORE_START,
-    CROWDED,
-    DUPLICATE,
-    ENTRY_HEAD,
-    LATE,
-    LATITUDE,
-    LONGITUDE,
-    OUTLIER,
-    OWN_H,
-    OWN_ORIGIN,
-    OWN_R,
-    OWN_U,
-    REORDERED,
-    RESTARTED,
-    SAVED_STATES,
-    SOUND,
-    TOO_LARGE,
-    TOO_LATE,
-    Spec,
     Track,
     as_entry,
     as_innovation,
     as_state,
     belief_of,
-    challenger_of,
     estimate_of,
     held_input,
     innovation_size,
     input_of,
-    noise_of,
-    origin_of,
-    own_matrix_of,
+    tentative_of,
     z_of,
 )
-from kalmand.estimation.native import Matrix, block, kernel, part, row, view, zeros
+from kalmand.estimation.native import Matrix, block, kernel, part, row, zeros
+from kalmand.estimation.readings import FLAGS, Z
+from kalmand.estimation.spec import Spec
+from kalmand.estimation.status import (
+    ACCEPTED,
+    BEFORE_START,
+    CROWDED,
+    DUPLICATE,
+    LATE,
+    LATITUDE,
+    LONGITUDE,
+    OK,
+    OUTLIER,
+    OWN_U,
+    REORDERED,
+    RESTARTED,
+    TOO_LARGE,
+    TOO_LATE,
+)
+
+SAVED_STATES = 6
+"""Earlier states that a track keeps, unless they are large."""
 
 
 @kernel
@@ -54,12 +52,12 @@ def snap(spec: Spec, anchor: float, t: float) -> float:
 
 @kernel
 def unpack(spec: Spec, reading: Matrix, entry: Matrix) -> int:
-    """Fill a blank entry from: t, sensor, flags, z, and those of R, origin, u and H that the flags name."""
+    """Fill a blank entry from a row of `readings`."""
     head = as_entry(entry)
-    head.sent, head.sensor, head.flags = reading[0], int(reading[1]), int(reading[2])
+    head.sent, head.sensor, head.flags = reading[0], int(reading[1]), int(reading[FLAGS])
     m, z = sensors.sensor_of(spec, entry).size, z_of(spec, entry)
     for i in range(z.cols):
-        z[i] = reading[3 + i] if i < m else math.nan
+        z[i] = reading[Z + i] if i < m else math.nan
         if abs(z[i]) > LARGEST:
             return TOO_LARGE
     if spec.geographic and sensors.locates(spec, entry):
@@ -67,17 +65,21 @@ def unpack(spec: Spec, reading: Matrix, entry: Matrix) -> int:
             return LATITUDE
         if abs(z[1]) > 180.0:
             return LONGITUDE
-    at = 3 + m
-    for flag, target in (
-        (OWN_R, noise_of(spec, entry, m)),
-        (OWN_ORIGIN, origin_of(spec, entry)),
-        (OWN_U, input_of(spec, entry)),
-        (OWN_H, own_matrix_of(spec, entry, m)),
-    ):
-        if head.flags & flag:
-            copy(view(reading, at, target.rows, target.cols), target)
-            at += target.rows * target.cols
+    at, overrides = Z + m, row(spec.at.overrides, head.sensor)
+    for k in range(0, overrides.cols, 3):
+        if head.flags & int(overrides[k]):
+            start, size = int(overrides[k + 1]), int(overrides[k + 2])
+            copy(part(reading, at, size), part(entry, start, size))
+            at += size
     return ACCEPTED
+
+
+@kernel
+def equal(a: Matrix, b: Matrix) -> bool:
+    alike = True
+    for j in range(a.cols):
+        alike &= a[j] == b[j] or (math.isnan(a[j]) and math.isnan(b[j]))
+    return alike
 
 
 @kernel
@@ -86,15 +88,12 @@ def same(spec: Spec, a: Matrix, b: Matrix) -> bool:
     one, other = as_entry(a), as_entry(b)
     if one.sent != other.sent or one.sensor != other.sensor or (one.flags ^ other.flags) & ~LATE:
         return False
-    given = spec.entry_size - estimate_of(spec, a).cols - (0 if one.flags & OWN_U else spec.inputs)
-    for j in range(ENTRY_HEAD, a.cols):
-        if (
-            (j < given or j >= spec.entry_size)
-            and a[j] != b[j]
-            and not (math.isnan(a[j]) and math.isnan(b[j]))
-        ):
-            return False
-    return True
+    alike, overrides = equal(z_of(spec, a), z_of(spec, b)), row(spec.at.overrides, one.sensor)
+    for k in range(0, overrides.cols, 3):
+        if one.flags & int(overrides[k]):
+            start, size = int(overrides[k + 1]), int(overrides[k + 2])
+            alike &= equal(part(a, start, size), part(b, start, size))
+    return alike
 
 
 @kernel
@@ -107,7 +106,7 @@ def process(spec: Spec, vector: Matrix, entry: Matrix, innovation: Matrix) -> in
         fault = spec.predict(spec, belief, u, t, dt)
         if fault:
             return fault
-        if state.support > 0 and spec.advance(spec, challenger_of(spec, vector), u, t, dt):
+        if state.support > 0 and spec.gaussian_predict(spec, tentative_of(spec, vector), u, t, dt):
             state.streak = state.support = 0
     if state.steps == 0 or head.t > state.t:
         state.t, state.steps, state.read = head.t, state.steps + 1, False
@@ -122,7 +121,7 @@ def process(spec: Spec, vector: Matrix, entry: Matrix, innovation: Matrix) -> in
         if status > RESTARTED:
             return status
         if status == OUTLIER or state.support > 0:
-            status = spec.challenge(spec, vector, entry, innovation, status)
+            status = spec.reacquire(spec, vector, entry, innovation, status)
         if status != OUTLIER:
             state.read = True
             state.log_likelihood += summary.log_likelihood
@@ -148,18 +147,29 @@ def run(track: Track, start: int, rewind: bool, innovation: Matrix) -> int:
     if rewind:
         first -= start % every
         copy(row(track.saved, first // every), track.state)
-        fill(0.0, block(track.links, 0, 0, track.links.rows, 1))
+        fill(0.0, block(track.backward_kernels, 0, 0, track.backward_kernels.rows, 1))
     for i in range(first, track.count):
         if i % every == 0:
             copy(track.state, row(track.saved, i // every))
         status = process(track.spec, track.state, row(track.entries, i), innovation if i == start else scrap)
         if status > RESTARTED:
             return status
-    return SOUND
+    return OK
 
 
 @kernel
-def take(track: Track, reading: Matrix, crowd: int, innovation: Matrix) -> int:
+def withdraw(track: Track, innovation: Matrix) -> None:
+    """Remove the entry of the reading that is being taken in, and undo what it did."""
+    place, track.taking = track.taking - 1, 0
+    if place >= 0:
+        track.count -= 1
+        for i in range(place, track.count):
+            copy(row(track.entries, i + 1), row(track.entries, i))
+        run(track, place, True, innovation)
+
+
+@kernel
+def take(track: Track, reading: Matrix, step_limit: int, innovation: Matrix) -> int:
     """Fold a reading into a track that has room for it, or leave the track as it was."""
     spec, entries = track.spec, track.entries
     entry = zeros(1, entries.cols)
@@ -182,20 +192,17 @@ def take(track: Track, reading: Matrix, crowd: int, innovation: Matrix) -> int:
         if same(spec, row(entries, twin), entry):
             return DUPLICATE
         twin -= 1
-    if place - twin > crowd:
+    if place - twin > step_limit:
         return CROWDED
 
     as_entry(entry).flags |= LATE if newer > 0 else 0
     for i in range(track.count, place, -1):
         copy(row(entries, i - 1), row(entries, i))
     copy(entry, row(entries, place))
-    track.count += 1
+    track.count, track.taking = track.count + 1, place + 1
     fault = run(track, place, newer > 0, innovation)
     if fault:
-        track.count -= 1
-        for i in range(place, track.count):
-            copy(row(entries, i + 1), row(entries, i))
-        run(track, place, True, innovation)
+        withdraw(track, innovation)
         return fault
     track.latest = track.archived + place
     if math.isnan(track.anchor):
@@ -235,3 +242,13 @@ def archive(track: Track, out: Matrix) -> None:
         copy(row(track.saved, i), row(track.saved, i - strides))
     track.count -= count
     track.archived += count
+
+
+@kernel
+def forecast(track: Track, t: float) -> int:
+    """Predict to a time, into the track's spare belief. Returns the fault, if any."""
+    spec, now = track.spec, as_state(track.state).t
+    copy(part(belief_of(spec, track.state), 0, track.spare.cols), track.spare)
+    if t <= now:
+        return OK
+    return spec.predict(spec, track.spare, held_input(spec, track.state), now / 1e6, (t - now) / 1e6)

@@ -8,33 +8,34 @@ components and start. Plain EM crawls, so it is accelerated by method QN2 of Jam
 
 import numpy as np
 
-from kalmand.estimation.native import Array
+from kalmand.estimation import Array
+from kalmand.estimation.plan import Ability
 from kalmand.fitting import search
-from kalmand.fitting.likelihood import Likelihood, Readings
+from kalmand.fitting.likelihood import Likelihood, Sample
 from kalmand.fitting.parameters import Covariance, Numbers, Space, Variances
-from kalmand.tracks.problems import Problem, quote
+from kalmand.problems import Problem, quote
 
 ITERATIONS = 100
 
 
-def check(space: Space, readings: Readings) -> None:
-    if not readings.linear or space.document.get("filter", {}).get("type") == "imm":
+def check(space: Space, readings: Sample) -> None:
+    if readings.compiled.nonlinear or readings.compiled.can(Ability.MODES):
         raise Problem("method: em needs one linear model and linear sensors; use mle")
     for it in space.parameters:
         if not isinstance(it, Variances) or it.path[0] not in ("model", "sensors"):
             raise Problem(f"method: em fits only noise, which {quote(it.name)} is not; use mle")
 
 
-def _draws(parameter: Numbers, readings: Readings) -> int:
+def _draws(parameter: Numbers, readings: Sample) -> int:
     """How many draws of the complete data bear on each variance. Too many only shortens the step."""
-    design = readings.past.design
+    compiled = readings.compiled
     if parameter.path[0] == "sensors":
-        index, size = design.sensors[str(parameter.path[1])]
+        index, size = compiled.sensors[str(parameter.path[1])]
         draws = readings.count(index)
     else:
-        model, times = design.spec.model, np.unique(readings.entries[:, 0])
+        model, times = compiled.model, np.unique(readings.entries.t)
         draws = round((times[-1] - times[0]) / 1e6 / model.step) if model.step else len(times) - 1
-        size = model.dims if model.held else design.spec.n
+        size = model.dims if model.discrete_noise else len(compiled.states)
     return max(draws * (1 if parameter.shape else size), 1)
 
 

@@ -1,25 +1,31 @@
 """One fit, from a track's readings to its report."""
 
 import math
+import threading
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-import orjson
 
 from kalmand.fitting import em, search, start, uncertainty
-from kalmand.fitting.likelihood import Budget, Exhausted, Likelihood, Readings, is_valid
+from kalmand.fitting.likelihood import Budget, Exhausted, Likelihood, Sample, is_valid
 from kalmand.fitting.parameters import Space, get, put
-from kalmand.tracks.problems import Problem
+from kalmand.fitting.request import FitRequest
+from kalmand.problems import Problem
+from kalmand.tracks import refilter
+from kalmand.tracks.history import History
 
+EVALUATIONS = 20_000
+STORED_NUMBERS = 8_000_000
+"""The most that a fit loads: an entry grows with the square of the number of states."""
 GATINGS = 5
 """The most times that outliers are judged again, each followed by another climb."""
 
 
-def _check_readings(readings: Readings, space: Space) -> None:
-    z = readings.z[readings.used]
-    found, wanted = int(np.isfinite(z).sum()), len(space.start) + 2
-    if readings.before is not None or "initial" not in space.document:
-        wanted += readings.past.design.spec.n
+def _check_readings(readings: Sample, space: Space) -> None:
+    found, wanted = int(readings.entries.components[readings.used].sum()), len(space.start) + 2
+    if readings.span.before or "initial" not in space.document:
+        wanted += len(readings.compiled.states)
     if found < wanted:
         cause = f"This fit needs at least {wanted} measured values but has {found}"
         raise Problem(f"{cause}; send more readings, or name fewer parameters", "no_estimate", 409)
@@ -32,7 +38,7 @@ def _climb(f: Likelihood, method: str) -> None:
         raise Problem(f"parameters: {cause}; start from others", "numerical")
 
 
-def _gate_warnings(readings: Readings, settled: bool) -> list[str]:
+def _gate_warnings(readings: Sample, settled: bool) -> list[str]:
     warnings, share = [], readings.outliers.sum() / readings.present.sum()
     if share > 0.05:
         warnings.append(f"{share:.0%} of the readings were left out as outliers; the fit describes the rest.")
@@ -46,16 +52,30 @@ def _gate_warnings(readings: Readings, settled: bool) -> list[str]:
     return warnings
 
 
-def fit(readings: Readings, names: list[str] | None, method: str, budget: Budget) -> dict[str, Any]:
-    """Blocks for as long as the budget allows, so call this off the event loop."""
-    original, learned = orjson.loads(readings.past.design.text), start.learned(readings)
-    document, warnings = start.working(original, learned, readings.linear)
+def fit(
+    past: History,
+    asked: FitRequest,
+    abandoned: threading.Event | None = None,
+    give_way: Callable[[], None] = lambda: None,
+) -> dict[str, Any]:
+    """Blocks for `asked.seconds` at most, or until `abandoned`. It calls `give_way` between short runs."""
+    if not past.count:
+        raise Problem("The track has no reading to fit; send it measurements first", "no_estimate", 409)
+    span = refilter.latest(past, min(asked.readings, STORED_NUMBERS // past.entry_size))
+    budget = Budget(asked.seconds, EVALUATIONS, abandoned or threading.Event(), give_way)
+    return _fit(Sample(past.compiled, span), asked.parameters, asked.method, budget)
+
+
+def _fit(readings: Sample, names: list[str] | None, method: str, budget: Budget) -> dict[str, Any]:
+    compiled = readings.compiled
+    original, learned = compiled.config.document(), start.learned(readings)
+    document, warnings = start.working(original, learned, compiled)
     if names is None:
         names, skipped = start.default_names(document, readings)
         warnings += skipped
     if not names:
         raise Problem("parameters: this config has no noise that the readings depend on; name what to fit")
-    space = Space(document, names, is_valid)
+    space = Space(document, names, is_valid, compiled.estimator.filter.parameters)
     if method == "em":
         em.check(space, readings)
     _check_readings(readings, space)

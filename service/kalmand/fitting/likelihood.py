@@ -6,21 +6,19 @@ import time
 from collections.abc import Callable
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy.special import chdtri
 
-from kalmand.estimation import batch
-from kalmand.estimation.layout import ENTRY_HEAD, OUTLIER, OWN_R, REJECTED, RESTARTED, Entry
-from kalmand.estimation.native import Array
+from kalmand.config.compiled import CompiledConfig, compile_config
+from kalmand.config.parts import parse
+from kalmand.config.schema import Config
+from kalmand.estimation import Array, Mask
+from kalmand.estimation.readings import Readings
+from kalmand.estimation.sections import Gaussian
+from kalmand.estimation.status import OUTLIER, OWN_R, REJECTED, RESTARTED
+from kalmand.estimation.views import Entries
 from kalmand.fitting.parameters import REACH, Document, Space
-from kalmand.tracks.config import Config, parse
-from kalmand.tracks.design import Design, design_of
-from kalmand.tracks.entries import estimate_at
-from kalmand.tracks.history import History
-from kalmand.tracks.problems import Problem
-from kalmand.tracks.rework import Recorded
-
-Mask = NDArray[np.bool_]
+from kalmand.problems import Problem
+from kalmand.tracks.refilter import Span
 
 WIDE_GATE = 0.9999
 """Readings are judged again by a gate at least this wide: a narrow one would trim the noise itself."""
@@ -45,91 +43,82 @@ class Budget:
             raise Exhausted
 
 
-def design(document: Document, gate: float | None = None) -> Design:
-    return design_of(parse(Config, document | {"gate": gate, "lag": 0, "window": 0}))
+def _compile(document: Document, gate: float | None = None) -> CompiledConfig:
+    return compile_config(parse(Config, document | {"gate": gate, "lag": 0, "window": 0}))
 
 
 def is_valid(document: Document) -> bool:
     try:
-        design(document)
+        _compile(document)
     except Problem:
         return False
     return True
 
 
-class Readings:
+class Sample:
     """The readings of a fit, and which of them it leaves out."""
 
-    def __init__(self, past: History, entries: Array, before: Array | None) -> None:
-        spec = past.design.spec
-        self.past, self.entries, self._z = past, entries, slice(ENTRY_HEAD, ENTRY_HEAD + spec.widest)
-        self.linear = not spec.model.curved and not any(it.curved for it in past.design.readers)
-        if before is not None and self.linear:
+    def __init__(self, compiled: CompiledConfig, span: Span) -> None:
+        if span.before and not compiled.nonlinear:
             # The estimate before these readings came from the noise in doubt, so start diffuse.
-            before, n = before.copy(), spec.n
-            at = estimate_at(spec)
-            before[at : at + spec.gaussian_size] = np.concatenate([[n], np.zeros(n), np.eye(n).ravel()])
-        self.before, self.z = before, entries[:, self._z]
-        self.present: Mask = np.isfinite(self.z).sum(axis=1) > 0
-        self._refused: Mask = entries[:, Entry.OFFSETS["status"]] == OUTLIER
+            span = span._replace(before=(before := span.before.copy()))
+            before.set_gaussian(Gaussian.unknown(len(compiled.states)))
+        self.compiled, self.span, self.entries = compiled, span, span.entries
+        self.present: Mask = self.entries.components.sum(axis=1) > 0
+        self._refused: Mask = self.entries["status"] == OUTLIER
         self.restarts = 0
         # A gate that refused most readings says more about the old noise than about them.
         self.leave_out(self._refused & (2 * self._refused.sum() < self.present.sum()))
 
     def leave_out(self, outliers: Mask) -> None:
         entries = self.entries.copy()
-        entries[outliers, self._z] = math.nan
+        entries["z"][outliers] = math.nan
         self.outliers, self.used = outliers, self.present & ~outliers
-        self._recorded = Recorded.of(self.past, entries, self.before)
+        self._readings = Readings.of_entries(entries)
 
     def count(self, sensor: int) -> int:
         """How many of the readings depend on this sensor's R."""
-        own = self.entries[:, Entry.OFFSETS["flags"]].astype(int) & OWN_R
-        return int((self.used & (self.entries[:, Entry.OFFSETS["sensor"]] == sensor) & (own == 0)).sum())
+        return int((self.used & (self.entries.sensor == sensor) & ~self.entries.flagged(OWN_R)).sum())
 
-    def log_likelihood(self, candidate: Design, budget: Budget) -> float:
-        recorded = self._recorded
-        numbers = recorded.start(candidate)
-        for piece in _pieces(recorded, candidate):
+    def log_likelihood(self, candidate: CompiledConfig, budget: Budget) -> float:
+        buffer = self.span.start(candidate)
+        for piece in _pieces(self._readings, candidate):
             budget.check()
-            if (piece.feed(numbers).shapes & batch.OUTCOME >= REJECTED).any():
+            if (buffer.feed(piece).checked().codes >= REJECTED).any():
                 return -math.inf
-        return numbers.state("log_likelihood")
+        return buffer.log_likelihood
 
     def judge(self, document: Document, budget: Budget) -> Mask:
         """The outliers as a fitted config sees them."""
-        gated = design(document, max(document["gate"], WIDE_GATE))
-        recorded = Recorded.of(self.past, self.entries, self.before)
-        numbers, heads = recorded.start(gated), []
-        for piece in _pieces(recorded, gated):
+        gated = _compile(document, max(document["gate"], WIDE_GATE))
+        buffer, parts = self.span.start(gated), []
+        for piece in _pieces(self.span.readings(), gated):
             budget.check()
-            for _, width, data in piece.feed(numbers).archived:
-                heads.append(np.frombuffer(data, "<f8").reshape(-1, width)[:, :ENTRY_HEAD])
-        head = np.concatenate([*heads, numbers.entries[:, :ENTRY_HEAD]])
-        if len(head) != len(self.entries):
+            parts += [Entries.of(gated.layout, block) for block in buffer.feed(piece).checked().blocks()]
+        judged = Entries.joined([*parts, buffer.entries])
+        if len(judged) != len(self.entries):
             return self.outliers
-        status, nis = head[:, Entry.OFFSETS["status"]], head[:, Entry.OFFSETS["nis"]]
+        status = judged["status"]
         self.restarts = int((status == RESTARTED).sum())
         # The readings that lead up to a restart show a real move.
-        moved = np.zeros(len(head), bool)
+        moved = np.zeros(len(judged), bool)
         for end in np.flatnonzero(status == RESTARTED):
             moved[max(end - 4, 0) : end] = True
-        gross = nis > chdtri(np.isfinite(self.z).sum(axis=1).clip(1), GROSS)
+        gross = judged["nis"] > chdtri(self.entries.components.sum(axis=1).clip(1), GROSS)
         outliers: Mask = (status == OUTLIER) & ~moved & (self._refused | gross)
         return outliers
 
 
-def _pieces(recorded: Recorded, candidate: Design) -> list[Recorded]:
+def _pieces(readings: Readings, candidate: CompiledConfig) -> list[Readings]:
     """Short runs, so that neither the interpreter lock nor the deadline waits long."""
     size = 100 if candidate.heavy else 2000
-    starts = recorded.starts
-    return [recorded._replace(starts=starts[i : i + size + 1]) for i in range(0, len(starts) - 1, size)]
+    return [readings.span(start, start + size) for start in range(0, readings.size, size)]
 
 
 class Likelihood:
     """The log-likelihood at given coordinates, or -∞ where the config is invalid. It remembers the best."""
 
-    def __init__(self, space: Space, readings: Readings, budget: Budget, start: Array) -> None:
+    def __init__(self, space: Space, readings: Sample, budget: Budget, start: Array) -> None:
         self.space, self.readings, self._budget = space, readings, budget
         self.best, self.highest = start, -math.inf
 
@@ -138,7 +127,7 @@ class Likelihood:
         if not (np.abs(x) <= REACH).all():
             return -math.inf
         try:
-            value = self.readings.log_likelihood(design(self.space.filled(x)), self._budget)
+            value = self.readings.log_likelihood(_compile(self.space.filled(x)), self._budget)
         except Problem:
             value = -math.inf
         self._budget.evaluations += 1

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from kalmand.estimation.native import Array
-from kalmand.tracks.problems import Problem, choices, quote
+from kalmand.estimation import Array
+from kalmand.problems import Problem, choices, quote
 
 Document = dict[str, Any]
 Path = tuple[str | int, ...]
@@ -117,11 +117,13 @@ class Covariance(Variances):
         return out
 
 
-def _parameter(document: Document, name: str, is_valid: Callable[[Document], bool]) -> Numbers:
+def _parameter(
+    document: Document, name: str, is_valid: Callable[[Document], bool], of_filter: tuple[str, ...]
+) -> Numbers:
     path = locate(document, name)
     given, field = get(document, path), _field(path)
     if path[0] in ("lag", "horizon", "window", "gate", "timeout", "expire", "retention") or (
-        field in _SETTINGS or (path[0] == "filter" and path[1:2] not in (("models",), ("sojourn",)))
+        field in _SETTINGS or (path[0] == "filter" and not set(path[1:2]) & set(of_filter))
     ):
         raise Problem(f"parameters: {quote(name)} is a setting; name a number of the model or of a sensor")
     if not _numeric(given):
@@ -145,9 +147,16 @@ def _parameter(document: Document, name: str, is_valid: Callable[[Document], boo
 class Space:
     """The chosen parameters, side by side in one vector."""
 
-    def __init__(self, document: Document, names: list[str], is_valid: Callable[[Document], bool]) -> None:
+    def __init__(
+        self,
+        document: Document,
+        names: list[str],
+        is_valid: Callable[[Document], bool],
+        of_filter: tuple[str, ...],
+    ) -> None:
+        """`of_filter` has the filter's settings that may be fitted."""
         self.document = document
-        self.parameters = [_parameter(document, name, is_valid) for name in dict.fromkeys(names)]
+        self.parameters = [_parameter(document, name, is_valid, of_filter) for name in dict.fromkeys(names)]
         for i, one in enumerate(self.parameters):
             for other in self.parameters[:i]:
                 if any(all(a == b for a, b in zip(at, other.path, strict=False)) for at in _places(one.path)):

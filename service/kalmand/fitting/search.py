@@ -6,7 +6,7 @@ from collections.abc import Callable
 import numpy as np
 from scipy.optimize import minimize
 
-from kalmand.estimation.native import Array
+from kalmand.estimation import Array
 from kalmand.fitting.likelihood import Likelihood
 
 DECADE = math.log(10)

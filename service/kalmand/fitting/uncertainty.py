@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from kalmand.estimation.native import Array
+from kalmand.estimation import Array, Mask
 from kalmand.fitting import search
-from kalmand.fitting.likelihood import Likelihood, Mask
+from kalmand.fitting.likelihood import Likelihood
 from kalmand.fitting.parameters import REACH, Covariance, Space
 
 STEP = 0.03

@@ -4,8 +4,8 @@ from collections.abc import AsyncIterator, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple, Protocol
 
-FORMAT_VERSION = 1
-"""Covers the store's own layout and the bytes that the service puts in it."""
+FORMAT_VERSION = 2
+"""Covers the store's own layout and the bytes that the service puts in it. All earlier ones can be read."""
 
 
 class StoreError(Exception):

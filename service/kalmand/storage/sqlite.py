@@ -69,7 +69,7 @@ class SqliteStore:
         self._writer = _Worker(writing, "write", self._path)
         self._reader = _Worker(reading, "read", self._path)
         self._closing: asyncio.Future[None] | None = None
-        self._written = self._damage_logged = False
+        self._written = self._current = self._damage_logged = False
 
     async def append(self, record: bytes) -> int:
         crc = zlib.crc32(record)
@@ -82,8 +82,7 @@ class SqliteStore:
             self._sequence += 1
             return self._sequence
 
-        self._written = True
-        sequence = await self._writer.run(insert)
+        sequence = await self._write(insert)
         if self._closing is None:
             self._mark.note(sequence)
         return sequence
@@ -101,8 +100,19 @@ class SqliteStore:
                     connection.execute("DELETE FROM log WHERE sequence <= ?", trim)
                     connection.execute("UPDATE trimmed SET sequence = max(sequence, ?)", trim)
 
+        await self._write(apply)
+
+    def _write(self, work: Callable[[sqlite3.Connection], T]) -> asyncio.Future[T]:
+        """A store of an earlier format stays so until its first write."""
+
+        def marked(connection: sqlite3.Connection) -> T:
+            if not self._current:
+                sqlite_file.raise_version(connection)
+                self._current = True
+            return work(connection)
+
         self._written = True
-        await self._writer.run(apply)
+        return self._writer.run(marked)
 
     async def records(self) -> AsyncIterator[tuple[int, bytes]]:
         previous, newest = await self._reader.run(log_bounds)

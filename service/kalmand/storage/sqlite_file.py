@@ -130,12 +130,18 @@ def recognise(path: Path) -> None:
 
 
 def _require_version(path: Path, version: int) -> None:
-    if version != FORMAT_VERSION:
+    if not 1 <= version <= FORMAT_VERSION:
         cure = "Upgrade kalmand" if version > FORMAT_VERSION else "Use the kalmand that wrote it"
         raise StoreError(
-            f"{path} has format version {version}, and this kalmand reads version {FORMAT_VERSION}. "
+            f"{path} has format version {version}, and this kalmand reads up to {FORMAT_VERSION}. "
             f"{cure}, or choose another data folder."
         )
+
+
+def raise_version(connection: sqlite3.Connection) -> None:
+    """Keep earlier releases out of a store that is about to get bytes which they cannot read."""
+    if connection.execute("PRAGMA user_version").fetchone()[0] < FORMAT_VERSION:
+        connection.execute(f"PRAGMA user_version = {FORMAT_VERSION}")
 
 
 def _create(path: Path) -> None:

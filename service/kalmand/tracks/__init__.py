@@ -1,1 +1,1 @@
-"""Configs, the life of tracks, batches in and results out."""
+"""A track and the questions put to it. It knows of no event loop and no store."""

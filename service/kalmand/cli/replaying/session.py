@@ -23,10 +23,10 @@ from kalmand.cli.reading import counted
 from kalmand.cli.replaying import feed, results
 from kalmand.cli.replaying.job import Job, ReplayError
 from kalmand.cli.replaying.output import Output, progress_bar
+from kalmand.config.models import ORDERS
+from kalmand.config.values import check_name
 from kalmand.export import WRITERS, Layout, Writer
-from kalmand.tracks.design.models import ORDERS
-from kalmand.tracks.problems import Problem
-from kalmand.tracks.values import check_name
+from kalmand.problems import Problem
 from kalmand_client import AccessError, AsyncClient, KalmandError, NotFoundError, Track
 from kalmand_client.files import Recording
 

@@ -91,11 +91,11 @@ export class Feed {
 
   async #fetch(update, before) {
     const { id, settings } = this;
-    const config = before?.track.config ?? (await api.track(id)).config;
-    const track = { ...update, id, config };
+    const { config, abilities } = before?.track ?? (await api.track(id));
+    const track = { ...update, id, config, abilities };
     if (!update.filtered) return { track, steps: [], smoothed: [], forecast: [], cloud: null };
     const from = before?.steps.at(-config.window - 2)?.t;
-    const clouded = update.filter === "particle" && update.status !== "initializing";
+    const clouded = abilities.includes("particles") && update.status !== "initializing";
     const [newSteps, newSmoothed, cloud] = await Promise.all([
       api.recent(id, settings.steps, { from, readings: true }),
       api.recent(id, settings.steps, { from, kind: "smoothed" }),

@@ -9,7 +9,7 @@ import { colours } from "../theme.js";
 const HUES = ["filtered", "smoothed", "late", "predicted", "reading", "outlier"];
 
 export function modesPanel({ track, cursor, signal }) {
-  if (track.filter !== "imm") return null;
+  if (!track.abilities.includes("modes")) return null;
   const models = [track.config.model, ...track.config.filter.models];
   const names = models.map(({ type, q }) => {
     const shared = models.filter((other) => other.type === type).length > 1;

@@ -7,7 +7,7 @@ import { count } from "../format.js";
 import { colours } from "../theme.js";
 
 export function particlesPanel({ track, cursor, signal }) {
-  if (track.filter !== "particle") return null;
+  if (!track.abilities.includes("particles")) return null;
   const { particles } = track.config.filter;
   const chart = new Chart({ title: "effective sample size", testid: "ess-chart", cursor, signal });
 

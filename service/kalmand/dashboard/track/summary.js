@@ -26,7 +26,7 @@ export function summaryPanel({ track, cursor, signal }) {
     ["key.line.smoothed", `smoothed, ${number(track.config.lag)} steps behind`],
     ["key.line.predicted", "predicted"],
     ["key.band.filtered", "95% region"],
-    ...(track.filter === "particle" ? [["key.cloud", "particles"]] : []),
+    ...(track.abilities.includes("particles") ? [["key.cloud", "particles"]] : []),
   ]);
   let data = null;
 

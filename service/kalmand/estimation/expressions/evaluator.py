@@ -5,8 +5,8 @@ import math
 import numpy as np
 
 from kalmand.estimation.algebra import fill
-from kalmand.estimation.layout import Program
 from kalmand.estimation.native import Matrix, kernel, row, vectorised, zeros
+from kalmand.estimation.spec import Program
 
 # An instruction is: operation, two operands, and whether its result varies with the state.
 CONSTANT, GIVEN, STATE, ADD, SUBTRACT, MULTIPLY, DIVIDE = range(7)

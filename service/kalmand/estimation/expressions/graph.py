@@ -3,7 +3,7 @@
 import numpy as np
 
 from kalmand.estimation.expressions import evaluator as op
-from kalmand.estimation.layout import Program
+from kalmand.estimation.spec import Program
 
 MOST_INSTRUCTIONS = 100_000
 """With derivatives. The evaluator keeps a register for each on the stack."""

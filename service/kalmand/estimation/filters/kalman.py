@@ -1,216 +1,30 @@
-"""The Kalman filter and its extended forms, in square-root form, with an exact diffuse start."""
+"""The Kalman filter (Kalman, 1960), for a linear model and linear sensors.
 
-import math
+    predict   x ← F·x + B·u,  P ← F·P·F' + Q
+    update    S = H·P·H' + R,  K = P·H'·S⁻¹,  x ← x + K·(z - H·x),  P ← P - K·S·K'
 
-from kalmand.estimation import frames, sensors
-from kalmand.estimation.algebra import bounded, copy, dot, fill, multiply, transform
-from kalmand.estimation.layout import (
-    ACCEPTED,
-    NUMERICAL,
-    OUTLIER,
-    SOUND,
-    UNPLACED,
-    Spec,
-    as_innovation,
-    figures_of,
-    mean_of,
-    residual_of,
-    root_of,
-    spread_of,
-    z_of,
-)
-from kalmand.estimation.native import Matrix, block, kernel, part, row, zeros
-from kalmand.estimation.roots import (
-    SINGULAR,
-    compress,
-    eliminate,
-    factor,
-    length,
-    remainder,
-    square,
-    tolerances,
-)
+Its kernels are those of `gaussian`, which carry a square root of P.
+"""
 
-IMPOSSIBLE = 1e200
-"""The NIS of a reading that contradicts what is known exactly."""
+from dataclasses import dataclass
+from typing import Literal
 
-LOG_TWO_PI = math.log(2.0 * math.pi)
+from kalmand.estimation.plan import Filter, Plan, Setup
+from kalmand.estimation.sections import Belief
+from kalmand.problems import Problem
 
 
-@kernel
-def transition(
-    spec: Spec, gaussian: Matrix, u: Matrix, t: float, dt: float, mean: Matrix, F: Matrix, N: Matrix
-) -> int:
-    """The model, linearised at the mean."""
-    x, local = mean_of(gaussian, spec.n), zeros(1, spec.n)
-    frames.localise(spec, x, local)
-    fault = spec.model.linearise(spec.model, local, u, t, dt, mean, F, N)
-    frames.arrive(spec, x, mean, F)
-    return fault
+@dataclass(frozen=True, kw_only=True)
+class KalmanFilter(Filter):
+    type: Literal["kalman"]
 
-
-@kernel
-def advance(spec: Spec, gaussian: Matrix, u: Matrix, t: float, dt: float) -> int:
-    n, root = spec.n, root_of(gaussian, spec.n)
-    mean, F, wide = zeros(1, n), zeros(n, n), zeros(n, 2 * n)
-    fault = spec.transition(spec, gaussian, u, t, dt, mean, F, block(wide, 0, n, n, n))
-    multiply(F, root, block(wide, 0, 0, n, n))
-    if fault or not (bounded(wide) and bounded(mean)):
-        return fault or NUMERICAL
-    copy(mean, mean_of(gaussian, n))
-    gaussian[0] = compress(wide, int(gaussian[0]), root)
-    return SOUND
-
-
-@kernel
-def unplaced(gaussian: Matrix, n: int, i: int) -> bool:
-    """Whether state i can be moved by itself for free, as before its first reading."""
-    diffuse, root = int(gaussian[0]), root_of(gaussian, n)
-    others = zeros(n, diffuse)
-    for k in range(n):
-        for j in range(diffuse):
-            others[k, j] = 0.0 if k == i else root[k, j]
-    return eliminate(others, diffuse, zeros(1, n))[0] < diffuse
-
-
-@kernel
-def condition(
-    spec: Spec, prior: Matrix, entry: Matrix, image: Matrix, N: Matrix, innovation: Matrix, posterior: Matrix
-) -> None:
-    """Condition on the innovation's residual = image·e + N·v, where x = mean + root·e, and complete it.
-
-    Components that only fix a diffuse direction have no likelihood, and add nothing.
-    """
-    n, m, diffuse = spec.n, N.rows, int(prior[0])
-    joint, pivots = zeros(m + n, n + m), zeros(1, m)
-    copy(image, joint)
-    copy(N, block(joint, 0, n, m, m))
-    copy(root_of(prior, n), block(joint, m, 0, n, n))
-    square(block(joint, 0, 0, m, n + m), diffuse, spread_of(innovation))
-    tolerances(N, pivots)
-    next_diffuse, next_finite = eliminate(joint, diffuse, pivots)
-
-    explained, residual = zeros(1, m + n), residual_of(innovation)
-    freedom, nis, log_sd = 0, 0.0, 0.0
-    for i in range(m):
-        left, column = residual[i] - explained[i], int(pivots[i])
-        if column < 0:
-            size = abs(residual[i]) + (1e3 if spec.geographic else 0.0)
-            for j in range(spec.widest):
-                size += 0.0 if math.isnan(z_of(spec, entry)[j]) else abs(z_of(spec, entry)[j])
-            nis += IMPOSSIBLE if abs(left) > 1e-9 * size else 0.0
-            continue
-        white = left / joint[i, column]
-        for k in range(i + 1, m + n):
-            explained[k] += white * joint[k, column]
-        if column >= diffuse:
-            freedom += 1
-            nis += white * white
-            log_sd += math.log(abs(joint[i, column]))
-    summary = as_innovation(innovation)
-    summary.freedom, summary.nis = freedom, min(nis, IMPOSSIBLE)
-    summary.log_likelihood = 0.0 - 0.5 * (summary.nis + freedom * LOG_TWO_PI) - log_sd
-
-    root = root_of(posterior, n)
-    posterior[0] = remainder(block(joint, m, 0, n, n + m), diffuse, next_diffuse, next_finite, root)
-    copy(mean_of(prior, n), mean_of(posterior, n))
-    frames.shift(spec, mean_of(posterior, n), part(explained, m, n), root)
-
-
-@kernel
-def verdict(spec: Spec, innovation: Matrix, slack: float) -> int:
-    summary = as_innovation(innovation)
-    spread = spread_of(innovation)
-    for i in range(summary.size):
-        if not (spread[i, i] < math.inf and abs(residual_of(innovation)[i]) < math.inf):
-            return NUMERICAL
-    if math.isnan(summary.nis):
-        return NUMERICAL
-    if summary.nis > slack * spec.thresholds[summary.freedom]:
-        return OUTLIER
-    return NUMERICAL if summary.nis >= IMPOSSIBLE else ACCEPTED
-
-
-@kernel
-def appraise(innovation: Matrix) -> None:
-    """Complete an innovation that has only its residual and covariance, as if it were Gaussian."""
-    summary = as_innovation(innovation)
-    m, residual = summary.size, residual_of(innovation)
-    root, white = zeros(m, m), zeros(1, m)
-    factor(spread_of(innovation), root)
-    rank = 0
-    for i in range(m):
-        if root[i, rank] != 0.0:
-            white[rank] = (residual[i] - dot(row(root, i), white)) / root[i, rank]
-            rank += 1
-    summary.freedom, summary.nis = rank, dot(white, white)
-    summary.nis = min(summary.nis, IMPOSSIBLE)
-
-
-@kernel
-def settle(spec: Spec, innovation: Matrix, slack: float, posterior: Matrix, gaussian: Matrix) -> int:
-    """Keep the posterior if the reading passes the gate."""
-    status = verdict(spec, innovation, slack)
-    if status == ACCEPTED:
-        if not bounded(posterior):
-            return NUMERICAL
-        copy(posterior, gaussian)
-    return status
-
-
-@kernel
-def locate(spec: Spec, gaussian: Matrix, entry: Matrix, point: Matrix) -> bool:
-    """Choose where to linearise while the state is diffuse. False if there is nowhere yet."""
-    n, dims, curved = spec.n, spec.model.dims, sensors.sensor_of(spec, entry).curved
-    position = zeros(1, dims)
-    fill(math.nan, position)
-    if sensors.locates(spec, entry):
-        sensors.implied_position(spec, entry, position)
-    for i in range(dims):
-        free = unplaced(gaussian, n, i)
-        if math.isnan(position[i]):
-            if free and curved:
-                return False
-        else:
-            point[i] = position[i] if free or curved else point[i]
-            # Any mean suits a free state, so take the one that leaves the others at rest.
-            mean_of(gaussian, n)[i] = position[i] if free else mean_of(gaussian, n)[i]
-    return dims > 0 or not curved
-
-
-@kernel
-def drop_rounding(H: Matrix, root: Matrix, diffuse: int, image: Matrix) -> None:
-    """Rounding gathers over a long diffuse start, and must not be taken for news of a diffuse direction."""
-    for i in range(H.rows):
-        terms = 0.0
-        for j in range(H.cols):
-            terms += abs(H[i, j]) * length(root, j, 0, diffuse)
-        if length(image, i, 0, diffuse) <= SINGULAR * terms:
-            fill(0.0, block(image, i, 0, 1, diffuse))
-
-
-@kernel
-def fuse(spec: Spec, gaussian: Matrix, entry: Matrix, innovation: Matrix, slack: float) -> int:
-    """Each iteration linearises at the last one's result, but starts from the same prediction."""
-    n, m, curved = spec.n, as_innovation(innovation).size, sensors.sensor_of(spec, entry).curved
-    H, image, N, posterior = zeros(m, n), zeros(m, n), zeros(m, m), zeros(1, spec.gaussian_size)
-    x, point, offset, working = mean_of(gaussian, n), zeros(1, n), zeros(1, n), innovation
-    later = zeros(1, innovation.cols if curved else 0)
-    copy(figures_of(spec, gaussian) if spec.method.nominal else x, point)
-    if gaussian[0] > 0 and not locate(spec, gaussian, entry, point):
-        return UNPLACED
-    sensors.noise_root(spec, entry, N)
-    for iteration in range(spec.method.iterations if curved else 1):
-        if iteration > 0:
-            working = later
-            as_innovation(working).size = m
-            copy(mean_of(posterior, n), point)
-        sensors.linearise(spec, entry, point if curved else x, residual_of(working), H)
-        if curved:
-            frames.difference(spec, point, x, block(H, 0, 0, n, 0), offset)
-            transform(H, offset, residual_of(working))
-        multiply(H, root_of(gaussian, n), image)
-        if gaussian[0] > 0:
-            drop_rounding(H, root_of(gaussian, n), int(gaussian[0]), image)
-        condition(spec, gaussian, entry, image, N, working, posterior)
-    return settle(spec, innovation, slack, posterior, gaussian)
+    def plan(self, setup: Setup) -> Plan:
+        nonlinear = [f"the {setup.motion.type} model"] * setup.motion.struct.nonlinear + [
+            f"the sensor {name} ({setup.sensor_types[name]})"
+            for name, it in setup.sensors.items()
+            if it.nonlinear
+        ]
+        if nonlinear:
+            cause = f"kalman needs everything linear, and {nonlinear[0]} is not"
+            raise Problem(f"filter.type: {cause}; use ekf, ukf or particle")
+        return Plan(Belief(setup.n))

@@ -4,11 +4,12 @@ import math
 
 from kalmand.estimation.algebra import add, bounded, copy, fill, identity, multiply, transform
 from kalmand.estimation.expressions.evaluator import LANES
-from kalmand.estimation.layout import EXHAUSTED, NUMERICAL, SOUND, Model
 from kalmand.estimation.models.linear import compose, discretise
 from kalmand.estimation.models.recurrence import evaluate
 from kalmand.estimation.native import Matrix, block, kernel, row, view, zeros
 from kalmand.estimation.roots import factor
+from kalmand.estimation.spec import Model
+from kalmand.estimation.status import EXHAUSTED, NUMERICAL, OK
 
 TOLERANCE = 1e-9
 FIRST_LOOK = 200
@@ -109,14 +110,14 @@ def integrate(
 
 
 @kernel
-def carry(model: Model, points: Matrix, u: Matrix, t: float, dt: float, tolerance: float) -> int:
+def propagate(model: Model, points: Matrix, u: Matrix, t: float, dt: float, tolerance: float) -> int:
     n, steps = points.rows, max(model.budget // (8 * points.cols), 50)
     for start in range(0, points.cols, LANES):
         some = block(points, 0, start, n, min(LANES, points.cols - start))
         left = integrate(model, some, n, u, t, dt, tolerance, steps)
         if left != 0.0:
             return EXHAUSTED if left > 0.0 else NUMERICAL
-    return SOUND
+    return OK
 
 
 @kernel
@@ -184,4 +185,4 @@ def linearise(
     factor(block(y, 1 + n, 0, n, n), N)
     if coasted:
         compose(F_rest, N_rest, F, N)
-    return NUMERICAL if math.isnan(left) else SOUND
+    return NUMERICAL if math.isnan(left) else OK

@@ -2,8 +2,9 @@
 
 import math
 
-from kalmand.estimation.layout import SOUND, Model
 from kalmand.estimation.native import Matrix, kernel
+from kalmand.estimation.spec import Model
+from kalmand.estimation.status import OK
 
 # Cholesky factors of ∫ΓΓ' over one second, for orders 1 to 3; rows end in zeros.
 _R3, _R5 = math.sqrt(3.0), math.sqrt(5.0)
@@ -26,7 +27,7 @@ def linearise(
                 F[i * dims + axis, j * dims + axis] = taylor[j - i]
                 mean[i * dims + axis] += taylor[j - i] * x[j * dims + axis]
         for j in range(i + 1):
-            if not model.held:
+            if not model.discrete_noise:
                 value = (
                     math.sqrt(model.q * abs(dt))
                     * powers[order - 1 - i]
@@ -41,4 +42,4 @@ def linearise(
                 value = 0.0
             for axis in range(dims):
                 N[i * dims + axis, j * dims + axis] = value
-    return SOUND
+    return OK

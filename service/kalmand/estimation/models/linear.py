@@ -3,9 +3,10 @@
 import math
 
 from kalmand.estimation.algebra import add, bounded, copy, fill, identity, multiply, transform
-from kalmand.estimation.layout import NUMERICAL, SOUND, Model
 from kalmand.estimation.native import Matrix, block, kernel, zeros
 from kalmand.estimation.roots import compress, factor
+from kalmand.estimation.spec import Model
+from kalmand.estimation.status import NUMERICAL, OK
 
 
 @kernel
@@ -110,4 +111,4 @@ def linearise(
             steps >>= 1
             if steps > 0:
                 double(forcing, F_power, N_power)
-    return SOUND if bounded(F) else NUMERICAL
+    return OK if bounded(F) else NUMERICAL

@@ -1,9 +1,10 @@
 """Discrete models written as expressions: x ← f(x, u, t) + noise, once each step."""
 
 from kalmand.estimation.algebra import bounded, copy, identity
-from kalmand.estimation.layout import EXHAUSTED, NUMERICAL, SOUND, Model
 from kalmand.estimation.models.linear import compose
 from kalmand.estimation.native import Matrix, kernel, part, view, zeros
+from kalmand.estimation.spec import Model
+from kalmand.estimation.status import EXHAUSTED, NUMERICAL, OK
 
 
 @kernel
@@ -16,9 +17,9 @@ def evaluate(model: Model, points: Matrix, u: Matrix, t: float, out: Matrix, jac
 
 
 @kernel
-def carry(model: Model, points: Matrix, u: Matrix, t: float, dt: float, tolerance: float) -> int:
+def propagate(model: Model, points: Matrix, u: Matrix, t: float, dt: float, tolerance: float) -> int:
     evaluate(model, points, u, t, points, zeros(0, 0))
-    return SOUND
+    return OK
 
 
 @kernel
@@ -35,4 +36,4 @@ def linearise(
         if not bounded(mean):
             return NUMERICAL
         compose(jacobian, model.noise, F, N)
-    return SOUND
+    return OK

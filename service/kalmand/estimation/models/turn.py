@@ -5,9 +5,10 @@ import math
 import numpy as np
 
 from kalmand.estimation.algebra import copy, identity
-from kalmand.estimation.layout import SOUND, Model
 from kalmand.estimation.native import Matrix, block, kernel, row, view, zeros
 from kalmand.estimation.roots import compress
+from kalmand.estimation.spec import Model
+from kalmand.estimation.status import OK
 
 _NODES, _WEIGHTS = (tuple(map(float, values)) for values in np.polynomial.legendre.leggauss(5))
 _MOST_PANELS = 256
@@ -28,7 +29,7 @@ def arc(angle: float) -> tuple[float, float, float, float]:
 
 
 @kernel
-def carry(model: Model, points: Matrix, u: Matrix, t: float, dt: float, tolerance: float) -> int:
+def propagate(model: Model, points: Matrix, u: Matrix, t: float, dt: float, tolerance: float) -> int:
     for p in range(points.cols):
         vx, vy, angle = points[2, p], points[3, p], points[4, p] * dt
         along, across, _, _ = arc(angle)
@@ -36,7 +37,7 @@ def carry(model: Model, points: Matrix, u: Matrix, t: float, dt: float, toleranc
         points[0, p] += dt * (along * vx - across * vy)
         points[1, p] += dt * (across * vx + along * vy)
         points[2, p], points[3, p] = cos * vx - sin * vy, sin * vx + cos * vy
-    return SOUND
+    return OK
 
 
 @kernel
@@ -59,7 +60,7 @@ def linearise(
 ) -> int:
     """The noise is integrated along the arc, by Gauss-Legendre panels of up to a radian."""
     copy(x, mean)
-    carry(model, view(mean, 0, 5, 1), u, t, dt, 0.0)
+    propagate(model, view(mean, 0, 5, 1), u, t, dt, 0.0)
     identity(F)
     sensitivity(mean, dt, block(F, 0, 2, 5, 3))
     panels = 1 + int(min(abs(x[4] * dt), _MOST_PANELS))
@@ -77,4 +78,4 @@ def linearise(
                 line = row(columns, i)
                 line[0], line[1], line[2] = push * line[0], push * line[1], twist * line[2]
         compress(wide, 0, N)
-    return SOUND
+    return OK

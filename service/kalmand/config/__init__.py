@@ -1,0 +1,1 @@
+"""Configs: their schema, profiles and limits, and compiling one to kernels."""

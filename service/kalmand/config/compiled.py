@@ -1,0 +1,209 @@
+"""Putting a model, its sensors and a filter together, and refusing what does not fit."""
+
+import json
+import math
+import weakref
+from typing import Any, cast
+
+import numpy as np
+from pydantic import TypeAdapter
+
+from kalmand.config import models, sensors, values
+from kalmand.config.limits import Limits
+from kalmand.config.parts import parse
+from kalmand.config.schema import Config, ExpressionModel, FilterConfig, KinematicModel, ModelConfig
+from kalmand.estimation.estimator import Estimator
+from kalmand.estimation.models import Motion
+from kalmand.estimation.plan import Ability, ModelSettings, Setup
+from kalmand.estimation.sections import Gaussian
+from kalmand.estimation.spec import Sensor
+from kalmand.problems import Problem
+
+HEAVY = 2e5
+"""Rough arithmetic operations a measurement, from which a track runs off the event loop."""
+ALONE = 1e6
+"""From here on it has a thread to itself. Below, it shares one with other tracks of its config."""
+
+_DEFAULT_FILTERS = {
+    linear: TypeAdapter[FilterConfig](FilterConfig).validate_python({"type": kind})
+    for linear, kind in ((True, "kalman"), (False, "ekf"))
+}
+
+
+class CompiledConfig:
+    """What all tracks with one config share."""
+
+    def __init__(self, config: Config, estimator: Estimator) -> None:
+        self.config, self.text = config, config.text()
+        """With every default filled in."""
+        self.estimator, self.layout, setup, plan = (
+            estimator,
+            estimator.layout,
+            estimator.setup,
+            estimator.plan,
+        )
+        self.model, self.states, self.geographic = setup.motion.struct, setup.motion.states, setup.geographic
+        self.sensor_names, self.sensor_models = list(setup.sensors), list(setup.sensors.values())
+        self.sensors: dict[str | None, tuple[int, int]] = {
+            name: (index, sensor.size) for index, (name, sensor) in enumerate(setup.sensors.items())
+        }
+        """Name to (index, components). None names the sensor of a measurement that names none."""
+        if len(setup.sensors) == 1 or "default" in setup.sensors:
+            self.sensors[None] = self.sensors[
+                "default" if "default" in setup.sensors else self.sensor_names[0]
+            ]
+        kinds = config.sensors.values() if config.model.type == "regression" else ()
+        self.regressed = frozenset(index for index, sensor in enumerate(kinds) if sensor.type == "value")
+        """The sensors that have no H of their own, since each reading brings its regressors."""
+        self.nonlinear = bool(self.model.nonlinear or any(it.nonlinear for it in self.sensor_models))
+        self.readable = setup.n if plan.readable is None else plan.readable
+        """How many leading states a reading's own H may read."""
+
+        motions = plan.modes or (setup.motion,)
+        cost = 4 * (setup.n + setup.max_dim_z) ** 3 * (config.lag + 5) * len(motions) + plan.cost
+        self.heavy, self.alone = cost > HEAVY or any(it.unbounded for it in motions), cost > ALONE
+        self.size = estimator.track_bytes
+        one, innovation = 20 * self.layout.gaussian.size, 20 * (setup.max_dim_z + 1) ** 2 + 200
+        self.reply_sizes = 0, one + innovation, 3 * one + innovation
+        """About how many bytes a Result takes, by its detail."""
+
+    def can(self, ability: Ability) -> bool:
+        return ability in self.estimator.abilities
+
+    def same_as(self, other: "CompiledConfig") -> bool:
+        """Whether the configs are equal, however their covariances and vectors are written."""
+        return _spelt_out(self.config.document(), other.config.document())
+
+
+def _spelt_out(a: Any, b: Any, name: str = "") -> bool:
+    if isinstance(a, dict) and isinstance(b, dict):
+        return a.keys() == b.keys() and all(_spelt_out(a[key], b[key], key) for key in a)
+    if name in ("R", "Q", "Qc", "cov", "drift") and not isinstance(a, str) and not isinstance(b, str):
+        sizes = {len(value) for value in (a, b) if isinstance(value, list)} or {1}
+        full = [
+            values.covariance(value, size, name)[0] for value in (a, b) for size in sizes if len(sizes) == 1
+        ]
+        return bool(full) and np.array_equal(full[0], full[1])
+    return bool(a == b or [a] == b or a == [b])
+
+
+_COMPILED: weakref.WeakValueDictionary[bytes, CompiledConfig] = weakref.WeakValueDictionary()
+
+
+def compile_config(config: Config, limits: Limits | None = None, dims: int | None = None) -> CompiledConfig:
+    """Check and compile a config. `dims` stands in where a kinematic model gives none.
+
+    The first use of a kind of model or filter compiles it, so call this off the event loop.
+    """
+    compiled = _assemble(_with_dims(with_work(config, limits), dims), limits)
+    return _COMPILED.setdefault(compiled.text, compiled)
+
+
+def compile_stored(text: bytes) -> CompiledConfig:
+    """Limits that were lowered since do not bind a stored config."""
+    return _COMPILED.get(text) or compile_config(parse(Config, json.loads(text)))
+
+
+def with_work(config: Config, limits: Limits | None) -> Config:
+    """A limit on work that is not the default goes into the config, so that a replay is held to the same."""
+
+    def bound(model: ModelConfig) -> ModelConfig:
+        if (
+            isinstance(model, ExpressionModel)
+            and model.work is None
+            and limits
+            and limits.work != Limits().work
+        ):
+            return model.model_copy(update={"work": limits.work})
+        return model
+
+    kind = config.filter
+    if kind and (others := list(config.models().values())[1:]):
+        kind = kind.model_copy(update={"models": [bound(model) for model in others]})
+    return config.changed(model=bound(config.model), filter=kind)
+
+
+def _with_dims(config: Config, dims: int | None) -> Config:
+    model = config.model
+    if not isinstance(model, KinematicModel) or model.dims is not None:
+        return config
+    if config.initial and isinstance(config.initial.mean, list):
+        dims = len(config.initial.mean) // models.ORDERS[model.type]
+    for sensor in config.sensors.values():
+        if sensor.type in ("range_bearing", "range", "bearing") and not config.initial:
+            dims = 2
+        if sensor.type in ("position", "velocity", "acceleration") and isinstance(sensor.R, list):
+            dims = len(sensor.R)
+    dims = dims or (2 if config.frame == "wgs84" else 1)
+    return config.changed(model=model.model_copy(update={"dims": dims}))
+
+
+def _initial(config: Config, n: int) -> Gaussian | None:
+    if config.initial is None:
+        return None
+    mean = values.vector(config.initial.mean, n, "initial.mean")
+    if config.frame == "wgs84" and (abs(mean[0]) > 90 or abs(mean[1]) > 180):
+        raise Problem("initial.mean: the latitude must be within ±90 and the longitude ±180; give degrees")
+    return Gaussian(mean, values.covariance(config.initial.cov, n, "initial.cov")[1])
+
+
+def _check_start(config: Config, sensor_models: list[Sensor]) -> None:
+    cure = 'add "initial": {"mean": [...], "cov": ...}'
+    if config.initial is None and config.model.type == "expression":
+        raise Problem(f"initial: an expression model needs a state to start from; {cure}")
+    if config.initial is None and any(sensor.nonlinear for sensor in sensor_models):
+        can_start = (
+            sensor.locates or (not sensor.nonlinear and kind.type in ("linear", "value"))
+            for sensor, kind in zip(sensor_models, config.sensors.values(), strict=True)
+        )
+        if not any(can_start):
+            raise Problem(f"initial: no sensor gives a position to start from; {cure}")
+
+
+def _setup(config: Config, limits: Limits | None) -> Setup:
+    window = max(32, config.lag) if config.window is None else config.window
+    if limits:
+        limits.check("window", "lag", config.lag)
+        limits.check("window", "window", window)
+        limits.check("sensors", "sensors", len(config.sensors))
+    geographic = config.frame == "wgs84"
+    motion = models.build(config.model, "model", geographic, limits)
+    built = {
+        name: sensors.build(name, sensor, motion, config, limits) for name, sensor in config.sensors.items()
+    }
+
+    def build_model(model: ModelSettings, at: str) -> Motion:
+        return models.build(cast(ModelConfig, model), at, geographic, limits, motion.struct.dims or 1)
+
+    def build_sensors(other: Motion) -> dict[str, Sensor]:
+        return {
+            name: sensors.build(name, config.sensors[name], other, config, None) if it.nonlinear else it
+            for name, it in built.items()
+        }
+
+    start = config.initial.t if config.initial else None
+    return Setup(
+        motion,
+        built,
+        {name: sensor.type for name, sensor in config.sensors.items()},
+        _initial(config, len(motion.states)),
+        math.nan if start is None else values.microseconds(start, "initial.t"),
+        geographic,
+        config.lag,
+        window,
+        config.horizon,
+        config.gate,
+        config.learned(),
+        build_model,
+        build_sensors,
+        limits.check if limits else lambda *_: None,
+    )
+
+
+def _assemble(config: Config, limits: Limits | None) -> CompiledConfig:
+    setup = _setup(config, limits)
+    linear = not setup.motion.struct.nonlinear and not any(it.nonlinear for it in setup.sensors.values())
+    settings = config.filter or _DEFAULT_FILTERS[linear]
+    estimator = Estimator(setup, settings.build())
+    _check_start(config, list(setup.sensors.values()))
+    return CompiledConfig(config.changed(window=setup.window, filter=settings), estimator)

@@ -1,0 +1,233 @@
+"""The schema of a config. Whether its parts fit together is for `compiled` to say."""
+
+from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
+
+from pydantic import ConfigDict, Discriminator, Field, Tag
+
+from kalmand.config import filters
+from kalmand.config.parts import (
+    ONE,
+    SEVERAL,
+    Covariance,
+    Density,
+    Part,
+    Rows,
+    Seconds,
+    Step,
+    Time,
+    Vector,
+    expecting,
+)
+
+
+class KinematicModel(Part):
+    """Positions, then velocities, then accelerations."""
+
+    type: Literal["random_walk", "constant_velocity", "constant_acceleration"]
+    dims: int | None = Field(
+        None, ge=1, description="Left out of a profile, it is the length of the first z."
+    )
+    q: Annotated[Density | Literal["auto"], expecting('a number from 0 to 1e100, or "auto"')] = Field(
+        description="Spectral density of the highest derivative, or its variance if discrete."
+    )
+    noise: Literal["continuous", "discrete"] = "continuous"
+
+
+class LinearModel(Part):
+    """dx/dt = A·x + B·u + noise of density Qc; or, each `step`, x ← F·x + B·u + noise of covariance Q."""
+
+    type: Literal["linear"]
+    A: Rows | None = None
+    Qc: Covariance | None = None
+    F: Rows | None = None
+    Q: Covariance | None = None
+    step: Step | None = None
+    B: Rows | None = None
+    u: Vector | None = Field(None, description="The control input until a measurement gives another.")
+    states: list[str] | None = None
+
+
+class TurnModel(Part):
+    """[x, y, vx, vy, turn_rate], with spectral densities of the noise on velocity and on turn rate."""
+
+    type: Literal["coordinated_turn"]
+    q: Density
+    q_turn: Density
+
+
+class ExpressionModel(Part):
+    """`dxdt` with noise of density Qc; or, each `step`, x ← `f` with noise of covariance Q."""
+
+    type: Literal["expression"]
+    states: list[str] = Field(min_length=1)
+    dxdt: list[str] | None = None
+    Qc: Covariance | None = None
+    f: list[str] | None = None
+    Q: Covariance | None = None
+    step: Step | None = None
+    params: dict[str, float] | None = None
+    work: int | None = Field(None, ge=10**5, description="Operations for one gap. The default is the limit.")
+    inputs: list[str] | None = Field(None, description="Names for the components of `u`.")
+    u: Vector | None = None
+
+
+class Seasonal(Part):
+    """A pattern that repeats, and sums to zero over its period."""
+
+    period: float = Field(ge=2, le=1e9, description="In steps.")
+    variance: Density = Field(0.0, description="Of the pattern's change in a step.")
+    form: Literal["dummy", "harmonic"] | None = Field(
+        None, description="The default is dummy, unless `harmonics` is given or the period is not whole."
+    )
+    harmonics: int | None = Field(None, ge=1, description="The default is all: half the period.")
+
+
+class Arma(Part):
+    """y[k] = ar[0]·y[k-1] + … + e[k] + ma[0]·e[k-1] + …, which must be stationary."""
+
+    ar: list[float] = Field([])
+    ma: list[float] = Field([])
+    variance: Density = Field(description="Of e.")
+
+
+Seasonals = Annotated[
+    Annotated[Seasonal, Tag(ONE)] | Annotated[list[Seasonal], Tag(SEVERAL)],
+    Discriminator(lambda value: SEVERAL if isinstance(value, list) else ONE),
+]
+
+
+class StructuralModel(Part):
+    """A series that is the sum of those components that are given."""
+
+    type: Literal["structural"]
+    step: Step
+    level: Density | None = Field(None, description="The variance of the level's change in a step.")
+    trend: Density | None = Field(None, description="The variance of the slope's change in a step.")
+    seasonal: Seasonals | None = None
+    arma: Arma | None = None
+
+
+class RegressionModel(Part):
+    """The states are the coefficients, after the intercept. Each reading brings its `regressors`."""
+
+    type: Literal["regression"]
+    regressors: list[str] = Field(min_length=1)
+    intercept: bool = True
+    drift: Covariance = Field(0.0, description="Of the coefficients' change in a `step`, or else a second.")
+    step: Step | None = None
+
+
+ModelConfig = Annotated[
+    KinematicModel | TurnModel | LinearModel | ExpressionModel | StructuralModel | RegressionModel,
+    Field(discriminator="type"),
+]
+
+
+class SensorPart(Part):
+    R: Annotated[Covariance | Literal["auto"], expecting('a variance, a list of them, a matrix or "auto"')]
+    dof: float | None = Field(None, ge=0.1, le=1e6, description="Student-t noise, for the particle filter.")
+
+
+class KinematicSensor(SensorPart):
+    type: Literal["position", "velocity", "acceleration"]
+
+
+class ValueSensor(SensorPart):
+    """The value of a structural or regression model's series."""
+
+    type: Literal["value"]
+
+
+class LinearSensor(SensorPart):
+    type: Literal["linear"]
+    H: Rows
+
+
+class RangeOrBearingSensor(SensorPart):
+    type: Literal["range", "bearing"]
+    origin: list[float] | None = None
+
+
+class RadarSensor(SensorPart):
+    """[range, bearing], or with `range_rate` [range, bearing, rate]."""
+
+    type: Literal["range_bearing"]
+    origin: list[float] | None = None
+    range_rate: bool = False
+
+
+class ExpressionSensor(SensorPart):
+    type: Literal["expression"]
+    h: list[str] = Field(min_length=1)
+    angles: list[int] | None = Field(None, description="The indices of z that wrap at ±π.")
+    params: dict[str, float] | None = None
+
+
+class Initial(Part):
+    mean: Vector
+    cov: Covariance
+    t: Time | None = Field(None, description="Left out, this is the prior at the first step.")
+
+
+SensorConfig = Annotated[
+    KinematicSensor | ValueSensor | LinearSensor | RadarSensor | RangeOrBearingSensor | ExpressionSensor,
+    Field(discriminator="type"),
+]
+if TYPE_CHECKING:
+    FilterConfig = filters.FilterPart
+else:
+    FilterConfig = filters.union(ModelConfig)
+
+
+class Config(Part):
+    """How a track is filtered."""
+
+    model_config = ConfigDict(
+        json_schema_extra={
+            "examples": [
+                {
+                    "model": {"type": "constant_velocity", "dims": 2, "q": 0.5},
+                    "sensors": {"gps": {"type": "position", "R": 25}},
+                    "gate": 0.9999,
+                }
+            ]
+        }
+    )
+
+    model: ModelConfig
+    sensors: dict[str, SensorConfig] = Field(min_length=1)
+    filter: FilterConfig | None = Field(None, description="The default is kalman if all is linear, else ekf.")
+    initial: Initial | None = Field(None, description="Left out, the start is diffuse.")
+    frame: Literal["cartesian", "wgs84"] = "cartesian"
+    lag: int = Field(10, ge=0, description="Steps between the newest and the smoothed estimate.")
+    horizon: float = Field(1.0, ge=0, lt=1e11, description="Seconds from the newest step to the prediction.")
+    window: int | None = Field(
+        None, ge=0, description="Steps that a late reading may trail by: 32, or `lag`."
+    )
+    gate: float | None = Field(None, gt=0, lt=1, description="Probability mass of the chi-square gate.")
+    timeout: Seconds = Field(60.0, description="Seconds of silence until the status is `lost`.")
+    expire: Seconds | None = Field(None, description="Seconds of silence until the track is deleted.")
+    retention: Seconds | None = Field(None, description="Seconds of history kept behind the newest step.")
+
+    def text(self) -> bytes:
+        return self.model_dump_json(exclude_none=True).encode()
+
+    def document(self) -> dict[str, Any]:
+        return self.model_dump(mode="json", exclude_none=True)
+
+    def models(self) -> dict[str, ModelConfig]:
+        """Its motion models, by their places."""
+        others = getattr(self.filter, "models", [])
+        return {"model": self.model} | {f"filter.models.{i}": model for i, model in enumerate(others)}
+
+    def learned(self) -> list[str]:
+        """The fields that are `"auto"`."""
+        fields = [f"{at}.q" for at, model in self.models().items() if getattr(model, "q", None) == "auto"]
+        return fields + [f"sensors.{name}.R" for name, sensor in self.sensors.items() if sensor.R == "auto"]
+
+    def changed(self, **changes: Any) -> Self:
+        return self.model_copy(update=changes)
+
+
+class Pin(Part):
+    t: Time

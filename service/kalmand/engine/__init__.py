@@ -1,0 +1,1 @@
+"""Keeping many tracks alive: commits, checkpoints, timeouts, subscribers and backpressure."""

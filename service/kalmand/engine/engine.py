@@ -1,0 +1,357 @@
+"""The one path of every write: check, log, apply, reply.
+
+Requests that arrive while a commit is being logged form the next one. Nothing is applied before it
+is durable, so memory never runs ahead of the log, and recovery applies records just as they were.
+"""
+
+import asyncio
+import contextlib
+import logging
+import time
+from collections import defaultdict, deque
+from collections.abc import Awaitable, Callable, Mapping
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, NamedTuple, TypeVar
+
+import numpy as np
+
+from kalmand.config import profiles
+from kalmand.config.compiled import compile_stored
+from kalmand.config.profiles import Profile
+from kalmand.engine.checkpoints import HISTORY_BYTES, Checkpoints
+from kalmand.engine.commit import Batch, Commit, Stamps
+from kalmand.engine.metrics import Metrics
+from kalmand.engine.registry import Registry
+from kalmand.engine.stepping import Stepped, Work, step
+from kalmand.engine.subscriptions import Hub
+from kalmand.engine.timeouts import Timeouts
+from kalmand.engine.track import LiveTrack, internal_error, run_in_lanes
+from kalmand.estimation.reports import ACK
+from kalmand.estimation.status import RAISED, REJECTED
+from kalmand.problems import Problem
+from kalmand.storage import format1, records
+from kalmand.storage.base import FORMAT_VERSION, DeposedError, Store, StoreError
+from kalmand.tracks import measurements
+from kalmand.tracks.track import Track
+from kalmand.wire.measurements import rejection
+
+log = logging.getLogger(__name__)
+T = TypeVar("T")
+
+
+class Shared(NamedTuple):
+    """What the partitions on one node of a cluster have in common."""
+
+    hub: Hub
+    profiles: Registry
+    history_bytes: int
+    """Each one's part of the memory for pending history."""
+
+
+class Alone(NamedTuple):
+    prepare: Callable[[Commit], Awaitable[object]]
+
+
+Request = Batch | Alone | Callable[[Commit], Any]
+
+
+@dataclass(slots=True)
+class Waiter:
+    request: Request
+    future: asyncio.Future[Any]
+    value: Any = None
+    span: range = range(0)
+    """The positions of a batch's readings in its commit."""
+
+
+COMMIT_READINGS = 2000
+"""A commit takes no further request once it has this many, which bounds how long it holds the loop."""
+PROBE_SECONDS = 1.0
+"""How often a store that has failed is tried again, when no request does so."""
+
+
+class Engine:
+    def __init__(self, store: Store, metrics: Metrics, checkpoint_every: int, shared: Shared | None) -> None:
+        self.store, self.metrics, self.limits = store, metrics, metrics.limits
+        self.registry = Registry(shared.profiles if shared else None)
+        self.hub = shared.hub if shared else Hub(self.registry)
+        self.timeouts = Timeouts(self.registry, self.hub)
+        self.checkpoints = Checkpoints(
+            store, self.registry, checkpoint_every, shared.history_bytes if shared else HISTORY_BYTES
+        )
+        self._queue: deque[tuple[Request, asyncio.Future[Any]]] = deque()
+        self._waiting, self._stamps, self._closing = asyncio.Event(), Stamps(), False
+        self._replies: set[asyncio.Task[None]] = set()
+        self._failed_at: float | None = None
+
+    @property
+    def trouble(self) -> str | None:
+        if self._closing:
+            return "The service is stopping"
+        return "The store cannot be written" if self._failed_at or self.checkpoints.stuck else None
+
+    def measure(self, batch: Batch) -> asyncio.Future[list[bytes]]:
+        """One Result for each item, once they are durable."""
+        future = self._submit(batch)
+        self.metrics.queued += len(batch.items)
+        return future
+
+    def change(self, request: Callable[[Commit], T]) -> asyncio.Future[T]:
+        """What the request returns, once what it added to the commit is durable."""
+        return self._submit(request)
+
+    def alone(self, prepare: Callable[[Commit], Awaitable[None]]) -> asyncio.Future[None]:
+        """A change that has a commit to itself. All other writes wait while it prepares."""
+        return self._submit(Alone(prepare))
+
+    async def probe(self) -> None:
+        """Find out whether a store that failed works again. An unready service may get no requests."""
+        if self._failed_at and time.monotonic() > self._failed_at + PROBE_SECONDS:
+            with contextlib.suppress(Problem):
+                await self.change(Commit.pad)
+
+    def _submit(self, request: Request) -> asyncio.Future[Any]:
+        if self._closing:
+            raise Problem("The service is stopping; try again shortly", "unavailable", 503)
+        future = asyncio.get_running_loop().create_future()
+        self._queue.append((request, future))
+        self._waiting.set()
+        return future
+
+    async def run(self) -> None:
+        """Commit until `drain` is called and all that was submitted is done."""
+        while self._queue or not self._closing:
+            if self._queue:
+                await self.checkpoints.room()
+                await self._commit()
+            else:
+                self._waiting.clear()
+                await self._waiting.wait()
+        await asyncio.gather(*self._replies)
+
+    def drain(self) -> None:
+        self._closing = True
+        self._waiting.set()
+
+    async def _commit(self) -> None:
+        commit = Commit(self.registry, self.limits, self._stamps)
+        waiters: list[Waiter] = []
+        try:
+            await self._prepare(commit, waiters)
+            record = commit.record()
+            sequence = await self._log(record) if record else 0
+        except Exception as error:
+            if not isinstance(error, StoreError):
+                log.exception("A commit could not be prepared")
+                await asyncio.sleep(0)
+            cause = "the store failed" if isinstance(error, StoreError) else "of a fault in the service"
+            for waiter in waiters:
+                self._answer(
+                    waiter, Problem(f"Nothing was stored, because {cause}; try again", "unavailable", 503)
+                )
+            return
+        results: list[bytes] = [b""] * len(commit.tracks)
+        unfinished: dict[int, Awaitable[None]] = {}
+        if record:
+            self._apply_changes(sequence, record, commit.made)
+            work = Work(commit.tracks, record.readings(), np.array(commit.details, np.int64))
+            unfinished = self._apply_readings(sequence, record, work, partial(self._collect, commit, results))
+        for waiter in waiters:
+            if unfinished and (jobs := {unfinished[i] for i in waiter.span if i in unfinished}):
+                task = asyncio.create_task(self._reply_after(jobs, waiter, commit, results))
+                self._replies.add(task)
+                task.add_done_callback(self._replies.discard)
+            else:
+                self._reply(waiter, commit, results)
+
+    async def _prepare(self, commit: Commit, waiters: list[Waiter]) -> None:
+        """Move requests from the queue into a commit. One that is refused is answered at once."""
+        while self._queue and len(commit.tracks) + len(commit.changes) < COMMIT_READINGS:
+            if isinstance(self._queue[0][0], Alone) and waiters:
+                return
+            waiters.append(waiter := Waiter(*self._queue.popleft()))
+            request, first = waiter.request, len(commit.tracks)
+            try:
+                if isinstance(request, Alone):
+                    await request.prepare(commit)
+                    return
+                if not isinstance(request, Batch):
+                    waiter.value = request(commit)
+                elif request.stream and request.stream.broken:
+                    raise request.stream.refusal()
+                else:
+                    waiter.value = commit.measure(request)
+                    waiter.span = range(first, len(commit.tracks))
+            except Problem as problem:
+                self._answer(waiters.pop(), problem)
+
+    async def _log(self, record: records.Record) -> int:
+        start = time.monotonic()
+        try:
+            if self.checkpoints.stuck:
+                raise StoreError("History cannot be saved, and there is no room in memory for more.")
+            await self.checkpoints.mark()
+            sequence = await self.store.append(records.encode(record))
+        except StoreError as error:
+            if not (self._failed_at or isinstance(error, DeposedError)):
+                log.error("Writes are refused until the store works again: %s", error)
+            self._failed_at = time.monotonic()
+            self.metrics.failures += 1
+            raise
+        if self._failed_at:
+            log.info("The store works again.")
+        self._failed_at = None
+        self.metrics.commit_time.observe(time.monotonic() - start)
+        return sequence
+
+    async def _reply_after(
+        self, jobs: set[Awaitable[None]], waiter: Waiter, commit: Commit, results: list[bytes]
+    ) -> None:
+        await asyncio.gather(*jobs)
+        self._reply(waiter, commit, results)
+
+    def _reply(self, waiter: Waiter, commit: Commit, results: list[bytes]) -> None:
+        if not isinstance(waiter.request, Batch):
+            self._answer(waiter, waiter.value)
+            return
+        if commit.raised and not commit.raised.isdisjoint(waiter.span):
+            self._answer(waiter, internal_error())
+            return
+        own = results[waiter.span.start : waiter.span.stop]
+        if trackless := dict(waiter.value):
+            rest = iter(own)
+            own = [trackless.get(position) or next(rest) for position in range(len(own) + len(trackless))]
+            self.metrics.counts[REJECTED] += len(trackless)
+        self.metrics.latency.observe(time.time() - waiter.request.arrival / 1e6)
+        self._answer(waiter, own)
+
+    def _answer(self, waiter: Waiter, value: Any) -> None:
+        request, future, failed = waiter.request, waiter.future, isinstance(value, Problem)
+        if isinstance(request, Batch):
+            self.metrics.release(len(request.items))
+            if failed and request.stream and value.status != 500:
+                request.stream.broken = True
+        if not future.cancelled():
+            (future.set_exception if failed else future.set_result)(value)
+            future.exception()  # Whoever asked may have gone, which is no cause for a warning.
+
+    def _collect(
+        self, commit: Commit, results: list[bytes], positions: list[int] | None, stepped: Stepped
+    ) -> None:
+        for status, count in enumerate(stepped.counts):
+            self.metrics.counts[status] += count
+        for index, outcome in stepped.rejected:
+            at = index if positions is None else positions[index]
+            track = commit.tracks[at]
+            if outcome == RAISED:
+                commit.raised.add(at)
+            stepped.results[index] = commit.refused.get(at) or rejection(
+                commit.items[at], track.id, measurements.fault(outcome, track.compiled, self.limits)
+            )
+        if positions is None:
+            results[:] = stepped.results
+        else:
+            for at, result in zip(positions, stepped.results, strict=True):
+                results[at] = result
+
+    def _apply_changes(
+        self, sequence: int, record: records.Record, made: Mapping[int, LiveTrack | Profile | None]
+    ) -> None:
+        for position, change in enumerate(record.changes):
+            thing = made.get(position)
+            if isinstance(change, records.SetProfile):
+                self.registry.set_profile(change.name, thing if isinstance(thing, Profile) else None)
+            elif isinstance(thing, LiveTrack):
+                if not isinstance(change, records.Create):
+                    thing.sequence = sequence
+                    self.checkpoints.archived({thing: sum(len(block.data) for block in thing.pending)})
+                if replaced := self.registry.by_key.get(thing.key):
+                    self.timeouts.forget(replaced)
+                self.registry.add(thing)
+                self.checkpoints.dirty.add(thing)
+                self.timeouts.watch(thing)
+                self.hub.flagged({thing.id})
+            elif isinstance(change, records.Delete) and (track := self.registry.by_key.get(change.key)):
+                self.registry.remove(track)
+                self.checkpoints.drop(track)
+                self.timeouts.forget(track)
+                self.hub.deleted(track.id)
+
+    def _apply_readings(
+        self,
+        sequence: int,
+        record: records.Record,
+        work: Work,
+        collect: Callable[[list[int] | None, Stepped], None],
+    ) -> dict[int, Awaitable[None]]:
+        """Step light tracks now, and heavy ones in their lanes. Returns the latter's jobs by position."""
+
+        def finish(positions: list[int] | None, stepped: Stepped) -> None:
+            collect(positions, stepped)
+            self.checkpoints.archived(stepped.archived)
+            self.timeouts.heard(stepped.moved)
+            self.hub.moved(stepped.moved)
+
+        async def finish_later(positions: list[int], job: Awaitable[Stepped]) -> None:
+            finish(positions, await job)
+
+        reached = set(work.tracks)
+        self.checkpoints.applied(sequence, reached, len(work.tracks) + len(record.changes))
+        if not any(compiled.heavy for compiled in {track.compiled for track in reached}):
+            if reached:
+                finish(None, step(work, sequence, record))
+            return {}
+        lanes: defaultdict[object, list[int]] = defaultdict(list)
+        for position, track in enumerate(work.tracks):
+            compiled = track.compiled
+            lanes[track if compiled.alone else compiled if compiled.heavy else None].append(position)
+        jobs: dict[int, Awaitable[None]] = {}
+        for lane, positions in lanes.items():
+            own = work.only(positions)
+            run = partial(step, own, sequence, record)
+            if lane is None:
+                finish(positions, run())
+            else:
+                job = run_in_lanes(set(own.tracks), run)
+                jobs |= dict.fromkeys(positions, asyncio.create_task(finish_later(positions, job)))
+        return jobs
+
+    async def recover(self) -> None:
+        """Load the snapshots, and apply what the log holds beyond them."""
+        format, outdated = None, set[int]()
+        async for key, data in self.store.snapshots():
+            if key == records.CATALOGUE_KEY:
+                catalogue = records.catalogue_of(data)
+                format, self.registry.next_key = catalogue.format, catalogue.next_key
+                for name, text in catalogue.profiles.items():
+                    self.registry.set_profile(name, profiles.load(text))
+            else:
+                self.registry.add(track := LiveTrack.restored(key, found := records.restore(key, data)))
+                self.timeouts.watch(track)
+                if found.format < FORMAT_VERSION:
+                    outdated.add(key)
+        async for sequence, data in self.store.records():
+            # Only in format 1 can a log come before any catalogue.
+            format = format or 1
+            await self._replay(sequence, records.record_of(sequence, data))
+        self.checkpoints.recovered(format, set(filter(None, map(self.registry.by_key.get, outdated))))
+
+    async def _replay(self, sequence: int, record: records.Record) -> None:
+        made: dict[int, LiveTrack | Profile | None] = {}
+        known = self.registry.by_key
+        for position, change in enumerate(record.changes):
+            if isinstance(change, records.SetProfile):
+                made[position] = profiles.load(change.config)
+            elif isinstance(change, records.Replace | format1.Rewrite):
+                if change.key not in known or known[change.key].sequence < sequence:
+                    made[position] = LiveTrack.restored(change.key, records.replaced(change))
+            elif isinstance(change, records.Create) and change.key not in known:
+                made[position] = LiveTrack(
+                    change.key, change.id, Track(compile_stored(change.config)), record.now
+                )
+        self._apply_changes(sequence, record, made)
+        tracks: list[Any] = list(map(known.get, record.keys))
+        behind = [i for i, track in enumerate(tracks) if track is not None and track.sequence < sequence]
+        work = Work(tracks, record.readings(), np.full(len(tracks), ACK)).only(behind)
+        await asyncio.gather(*set(self._apply_readings(sequence, record, work, lambda *_: None).values()))

@@ -1,0 +1,189 @@
+"""A track in a running service: its name, its turn on a thread, and what subscribers are told of it."""
+
+import asyncio
+import functools
+import logging
+import time
+from collections.abc import Callable, Collection, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, NamedTuple, TypeVar
+
+import numpy as np
+import orjson
+
+from kalmand.estimation import buffer
+from kalmand.estimation.readings import Readings
+from kalmand.estimation.reports import FULL
+from kalmand.estimation.status import RAISED, STATUSES
+from kalmand.problems import Problem
+from kalmand.storage import records
+from kalmand.tracks import readings
+from kalmand.tracks.track import Track
+from kalmand.wire import render
+
+log = logging.getLogger(__name__)
+T = TypeVar("T")
+
+WORKERS = ThreadPoolExecutor(32, "kalmand-heavy")
+"""More threads than cores, so that one heavy track slows the others down but does not hold them up."""
+
+
+class Summary(NamedTuple):
+    """A track at one moment."""
+
+    status: str
+    lost_at: float
+    update: bytes
+    """What subscribers get until then."""
+    shared: int
+    """Where in that the members begin that the track's document and its other updates have too."""
+    raised: bool
+    """Whether a kernel raised an exception, so that it has no estimates."""
+
+
+class LiveTrack(Track):
+    __slots__ = ("due", "heard", "id", "key", "lane", "opening", "sequence", "summary", "templates")
+
+    def __init__(self, key: int, id: str, track: Track, heard: float, sequence: int = 0) -> None:
+        """It takes the place of `track`."""
+        super().__init__(compiled := track.compiled, track.buffer)
+        self.stored, self.pending = track.stored, track.pending
+        self.key = key
+        """Unlike the id, never used again."""
+        self.id, self.heard = id, heard
+        self.opening, self.templates = render.opening(id), render.templates_of(compiled)
+        self.sequence = sequence
+        """The last log record that the buffer has taken in."""
+        self.summary: Summary | None = None
+        """A heavy track always has one, since its buffer may be in use on another thread."""
+        self.lane: asyncio.Future[Any] | None = None
+        self.due = 0.0
+        if compiled.heavy:
+            summarise([self])
+
+    @classmethod
+    def restored(cls, key: int, found: records.Restored) -> "LiveTrack":
+        return cls(key, found.id, found.track, found.heard, found.sequence)
+
+    def snapshot(self) -> bytes:
+        return records.snapshot(self, self.id, self.heard, self.sequence)
+
+    def _current(self, now: float) -> tuple[str, bytes]:
+        """The status and the shared members, of a track that has a summary."""
+        assert self.summary is not None
+        status, lost_at, update, shared, _ = self.summary
+        return status if now < lost_at else "lost", update[shared:]
+
+    def update(self, event: str, now: float) -> bytes:
+        status, members = self._current(now)
+        return self.opening + _heading(event, status) + members
+
+    def run(self, work: Callable[[], T]) -> asyncio.Future[T]:
+        """Use the buffer, after all work asked for earlier. A heavy track does it on a thread."""
+        if self.compiled.heavy:
+            return run_in_lanes([self], work)
+        done: asyncio.Future[T] = asyncio.get_running_loop().create_future()
+        done.set_result(work())
+        return done
+
+    def document(self) -> bytes:
+        """The JSON of a track that has a summary."""
+        status, members = self._current(time.time())
+        head = {
+            "id": self.id,
+            "config": orjson.Fragment(self.compiled.text),
+            "abilities": sorted(self.compiled.estimator.abilities),
+            "status": status,
+        }
+        return orjson.dumps(head)[:-1] + members
+
+
+def run_in_lanes(tracks: Collection[LiveTrack], work: Callable[[], T]) -> asyncio.Future[T]:
+    """Run on a thread, once all earlier work on these tracks is done, and before any later work."""
+
+    async def in_turn(earlier: set[asyncio.Future[Any]]) -> T:
+        try:
+            if earlier:
+                await asyncio.wait(earlier)
+            return await asyncio.get_running_loop().run_in_executor(WORKERS, work)
+        finally:
+            for track in tracks:
+                if track.lane is task:
+                    track.lane = None
+
+    task = asyncio.ensure_future(in_turn({track.lane for track in tracks if track.lane}))
+    for track in tracks:
+        track.lane = task
+    return asyncio.shield(task)
+
+
+def summarise(tracks: Sequence[LiveTrack]) -> None:
+    """Give each track a fresh summary."""
+    if not tracks:
+        return
+    buffers = [track.buffer for track in tracks]
+    outcome = buffer.feed(buffers, Readings.empty(len(tracks)), np.full(len(tracks), FULL), 0)
+    report_errors(outcome.errors)
+    shapes = outcome.shapes.tolist()
+    templates = [track.templates.estimates(shape) for track, shape in zip(tracks, shapes, strict=True)]
+    for track, shape, text in zip(tracks, shapes, render.fill(templates, outcome.reports), strict=True):
+        compiled, digest, latest = track.compiled, track.buffer.digest(), track.buffer.latest()
+        status = (
+            "initializing"
+            if digest.diffuse or not digest.steps
+            else "tracking"
+            if digest.read
+            else "coasting"
+        )
+        rest = orjson.dumps(
+            {
+                "log_likelihood": digest.log_likelihood,
+                "heard": track.heard,
+                "reading": readings.describe(compiled, latest) if latest else None,
+            }
+        )
+        head = track.opening + _heading("estimate", status)
+        update = b"".join((head, track.templates.traits, text, _COUNTS % tuple(digest.counts), rest[1:]))
+        track.summary = Summary(
+            status, track.heard + compiled.config.timeout, update, len(head), shape == RAISED
+        )
+
+
+_COUNTS = b',"counts":{%b},' % b",".join(b'"%b":%%d' % status.encode() for status in STATUSES)
+
+
+@functools.cache
+def _heading(event: str, status: str) -> bytes:
+    return f',"event":"{event}","status":"{status}"'.encode()
+
+
+def documents(tracks: Sequence[LiveTrack]) -> list[bytes]:
+    stale = [track for track in tracks if track.summary is None]
+    summarise(stale)
+    texts = [track.document() for track in tracks]
+    for track in stale:
+        track.summary = None  # Listing every track must not make each one larger.
+    return texts
+
+
+def document(track: LiveTrack) -> bytes:
+    """Unlike a list, which shows the track without its estimates, this fails if a kernel does."""
+    fresh = track.summary is None
+    summarise([track] * fresh)
+    assert track.summary is not None
+    text, raised = track.document(), track.summary.raised
+    if fresh:
+        track.summary = None
+    if raised:
+        raise internal_error()
+    return text
+
+
+def report_errors(errors: list[Exception]) -> None:
+    if errors:
+        log.error("A kernel raised an exception", exc_info=errors[0])
+
+
+def internal_error() -> Problem:
+    cause = "The filter failed, through a fault in kalmand that its log describes"
+    return Problem(f"{cause}; any other measurements of this request were taken", "internal", 500)

@@ -1,0 +1,54 @@
+"""From a setup and a filter's plan to the struct that kernels run on."""
+
+import math
+
+import numpy as np
+from scipy.special import chdtri
+
+from kalmand.estimation import gate, gaussian, smoothing
+from kalmand.estimation.layout import Layout
+from kalmand.estimation.plan import Plan, Setup
+from kalmand.estimation.sections import Belief
+from kalmand.estimation.spec import Spec
+
+
+def layout_of(setup: Setup, belief: Belief) -> Layout:
+    sensors = setup.sensors.values()
+    dim_origin = max(sensor.fields["origin"].size for sensor in sensors)
+    return Layout(belief, [sensor.size for sensor in sensors], dim_origin, len(setup.motion.u))
+
+
+def spec_of(setup: Setup, plan: Plan, layout: Layout) -> Spec:
+    """`layout` is that of the entries that it will read. The first use of a kernel compiles it."""
+    thresholds = np.full(layout.max_dim_z + 1, math.inf)
+    if setup.gate is not None:
+        thresholds[:] = chdtri(np.arange(len(thresholds)).clip(1), 1 - setup.gate)
+    kernels = plan.kernels._asdict()
+    kernels["predict"] = plan.kernels.predict or plan.kernels.gaussian_predict
+    kernels["update"] = plan.kernels.update or plan.kernels.gaussian_update
+    if setup.n == 4 and plan.kernels.smooth_step is smoothing.rts_step:
+        kernels["smooth_step"] = smoothing.PLANAR_RTS_STEP
+    prior = setup.prior.row()
+    return Spec(
+        n=setup.n,
+        gaussian_size=prior.size,
+        max_dim_z=layout.max_dim_z,
+        dim_origin=layout.dim_origin,
+        dim_u=layout.dim_u,
+        at=layout.offsets(),
+        model=setup.motion.struct,
+        sensors=list(setup.sensors.values()),
+        geographic=setup.geographic,
+        lag=setup.lag,
+        window=setup.window,
+        horizon=round(setup.horizon * 1e6),
+        start=setup.start,
+        thresholds=thresholds,
+        prior=prior,
+        adaptive=plan.adaptive,
+        **kernels,
+        settings=plan.settings or 0,
+        gaussian_settings=plan.gaussian_settings or 0,
+        ekf_update=gaussian.ekf_update,
+        reacquire=gate.reacquire,
+    )

@@ -1,0 +1,264 @@
+"""A particle filter's cloud: drawing, weighing and resampling it, and taking its moments.
+
+A particle is a column. It is held as its offset from the mean, which in a geographic frame is in metres.
+"""
+
+import math
+
+import numpy as np
+
+from kalmand.estimation import frames, rng
+from kalmand.estimation.algebra import LARGEST, add, bounded, copy, fill
+from kalmand.estimation.layout import belief_of, mean_of, root_of, track_at
+from kalmand.estimation.native import (
+    Matrix,
+    Struct,
+    block,
+    downcast,
+    entry_point,
+    kernel,
+    matrix_of,
+    part,
+    row,
+    view,
+    zeros,
+)
+from kalmand.estimation.native.compiler import Table
+from kalmand.estimation.roots import factor
+from kalmand.estimation.sections import Place, section
+from kalmand.estimation.spec import Spec
+
+_SERIES = tuple(1 / math.factorial(k) for k in range(13))
+
+
+class Particles(Struct):
+    """The particle filter's settings, and where its sections lie."""
+
+    count: int
+    seed: int
+    bandwidth: float
+    tries: int
+    """Proposals a particle in the rejection update, or zero to weigh by importance."""
+    ess: Place
+    started: Place
+    streams: Place
+    log_weights: Place
+    weights: Place
+    offsets: Place
+
+
+as_particles = downcast(Particles)
+
+
+@kernel
+def counter_of(spec: Spec, belief: Matrix) -> Matrix:
+    return section(belief, as_particles(spec.settings).streams)
+
+
+@kernel
+def ess_of(spec: Spec, belief: Matrix) -> Matrix:
+    return section(belief, as_particles(spec.settings).ess)
+
+
+@kernel
+def drawn_of(spec: Spec, belief: Matrix) -> Matrix:
+    return section(belief, as_particles(spec.settings).started)
+
+
+@kernel
+def log_weights_of(spec: Spec, belief: Matrix) -> Matrix:
+    return section(belief, as_particles(spec.settings).log_weights)
+
+
+@kernel
+def weights_of(spec: Spec, belief: Matrix) -> Matrix:
+    return section(belief, as_particles(spec.settings).weights)
+
+
+@kernel
+def offsets_of(spec: Spec, belief: Matrix) -> Matrix:
+    return section(belief, as_particles(spec.settings).offsets)
+
+
+@kernel
+def equalise(spec: Spec, belief: Matrix) -> None:
+    """Give every particle the same weight."""
+    count = as_particles(spec.settings).count
+    fill(-math.log(count), log_weights_of(spec, belief))
+    fill(1.0 / count, weights_of(spec, belief))
+    ess_of(spec, belief)[0] = count
+
+
+@kernel
+def add_noise(spec: Spec, belief: Matrix, scale: float, root: Matrix, draws: Matrix, out: Matrix) -> None:
+    """Add Gaussian noise to each column. `draws` is a row of working space."""
+    for j in range(root.cols):
+        drawn = False
+        for i in range(root.rows):
+            if scale * root[i, j] != 0.0:
+                if not drawn:
+                    rng.normals(as_particles(spec.settings).seed, counter_of(spec, belief), draws)
+                    drawn = True
+                add(scale * root[i, j], draws, row(out, i))
+
+
+@kernel
+def sample(spec: Spec, belief: Matrix, bandwidth: float, draws: Matrix, out: Matrix) -> None:
+    """Resample systematically into `out`, and smooth by a kernel that keeps the mean and covariance.
+
+    Each particle is drawn toward the mean by just what the kernel's noise gives back (Liu and West).
+    """
+    weights, offsets, count = weights_of(spec, belief), offsets_of(spec, belief), out.cols
+    rng.uniforms(as_particles(spec.settings).seed, counter_of(spec, belief), part(draws, 0, 1))
+    shift, total = draws[0], 0.0
+    # Mark where each parent's children start, then carry the marks forward: no branch to mispredict.
+    fill(0.0, draws)
+    for parent in range(1, count):
+        total += weights[parent - 1]
+        first = int(total * count + shift - 1e-9)
+        if first < count:
+            draws[first] = parent
+    shrink = math.sqrt(1.0 - bandwidth * bandwidth)
+    for i in range(spec.n):
+        parent = 0
+        for p in range(count):
+            parent = max(parent, int(draws[p]))
+            out[i, p] = shrink * offsets[i, parent]
+    # A sample's variance falls short by one part in its size. Left alone, that adds up over many steps.
+    shortfall = 1.0 / ess_of(spec, belief)[0] + 1.0 / count if bandwidth > 0.0 else 0.0
+    add_noise(spec, belief, math.sqrt(bandwidth * bandwidth + shortfall), root_of(belief, spec.n), draws, out)
+
+
+@kernel
+def resample(spec: Spec, belief: Matrix, bandwidth: float, work: Matrix) -> None:
+    fresh = block(work, 1, 0, spec.n, work.cols)
+    sample(spec, belief, bandwidth, row(work, 0), fresh)
+    copy(fresh, offsets_of(spec, belief))
+    equalise(spec, belief)
+
+
+@kernel
+def draw(spec: Spec, belief: Matrix, draws: Matrix) -> None:
+    drawn_of(spec, belief)[0] = 1.0
+    fill(0.0, offsets_of(spec, belief))
+    add_noise(spec, belief, 1.0, root_of(belief, spec.n), draws, offsets_of(spec, belief))
+    equalise(spec, belief)
+
+
+@kernel
+def refresh(spec: Spec, belief: Matrix, work: Matrix) -> None:
+    """Draw the cloud from the Gaussian if there is none, or resample it if half its size is lost."""
+    if drawn_of(spec, belief)[0] == 0.0:
+        draw(spec, belief, row(work, 0))
+    elif ess_of(spec, belief)[0] < as_particles(spec.settings).count / 2:
+        resample(spec, belief, as_particles(spec.settings).bandwidth, work)
+
+
+@kernel
+def moment(weights: Matrix, a: Matrix, a0: float, b: Matrix, b0: float, degree: int) -> float:
+    """Σ w, Σ w·(a - a0) or Σ w·(a - a0)·(b - b0), by degree. Four sums side by side keep the adder busy."""
+
+    def term(p: int) -> float:
+        return weights[p] * (a[p] - a0 if degree > 0 else 1.0) * (b[p] - b0 if degree > 1 else 1.0)
+
+    s0 = s1 = s2 = s3 = 0.0
+    whole = a.cols - a.cols % 4
+    for p in range(0, whole, 4):
+        s0, s1, s2, s3 = s0 + term(p), s1 + term(p + 1), s2 + term(p + 2), s3 + term(p + 3)
+    for p in range(whole, a.cols):
+        s0 += term(p)
+    return (s0 + s1) + (s2 + s3)
+
+
+@kernel
+def covariance(weights: Matrix, values: Matrix, centre: Matrix, out: Matrix) -> None:
+    """The weighted mean and covariance of columns."""
+    for i in range(values.rows):
+        centre[i] = moment(weights, row(values, i), 0.0, weights, 0.0, 1)
+        for j in range(i + 1):
+            out[i, j] = out[j, i] = moment(weights, row(values, i), centre[i], row(values, j), centre[j], 2)
+
+
+@kernel
+def exponential(x: float) -> float:
+    """exp(x) for x ≤ 0, to 1e-13. Unlike the C library's, it runs on several particles at once."""
+    twos = np.floor(max(x, -700.0) * (1.0 / math.log(2.0)) + 0.5)
+    r, c = x - twos * math.log(2.0), _SERIES
+    upper = c[6] + r * (c[7] + r * (c[8] + r * (c[9] + r * (c[10] + r * (c[11] + r * c[12])))))
+    series = c[0] + r * (c[1] + r * (c[2] + r * (c[3] + r * (c[4] + r * (c[5] + r * upper)))))
+    power = np.int64((np.int64(np.int32(twos)) + 1023) << 52).view(np.float64)
+    return 0.0 if x < -700.0 else float(series * power)
+
+
+@kernel
+def weigh(spec: Spec, belief: Matrix, share: float, scores: Matrix) -> float:
+    """Set the weights and ESS for log weights + share·scores. Returns the log of their sum."""
+    logs, weights = log_weights_of(spec, belief), weights_of(spec, belief)
+    top = -math.inf
+    for p in range(logs.cols):
+        top = max(top, logs[p] + share * scores[p])
+    for p in range(logs.cols):
+        weights[p] = exponential(logs[p] + share * scores[p] - top)
+    total = moment(weights, weights, 0.0, weights, 0.0, 0)
+    squares = moment(weights, weights, 0.0, weights, 0.0, 1)
+    scale = 1.0 / total
+    for p in range(logs.cols):
+        weights[p] *= scale
+    ess_of(spec, belief)[0] = total * total / squares
+    return top + math.log(total)
+
+
+@kernel
+def keep(spec: Spec, belief: Matrix, share: float, scores: Matrix, log_sum: float) -> None:
+    """Make the log weights those that `weigh` last found."""
+    logs = log_weights_of(spec, belief)
+    for p in range(logs.cols):
+        logs[p] += share * scores[p] - log_sum
+
+
+@kernel
+def cull(spec: Spec, belief: Matrix, values: Matrix, scores: Matrix) -> bool:
+    """Take the weight from particles whose values are undefined. False if that is most of it."""
+    if bounded(values):
+        return True
+    fill(0.0, scores)
+    for i in range(values.rows):
+        for p in range(values.cols):
+            if not abs(values[i, p]) <= LARGEST:
+                values[i, p], scores[p] = 0.0, -math.inf
+    log_sum = weigh(spec, belief, 1.0, scores)
+    keep(spec, belief, 1.0, scores, log_sum)
+    return log_sum > math.log(0.5)
+
+
+@kernel
+def recentre(spec: Spec, belief: Matrix) -> None:
+    """Make the belief's Gaussian the moments of the cloud."""
+    n, offsets = spec.n, offsets_of(spec, belief)
+    centre, P, scrap = zeros(1, n), zeros(n, n), zeros(1, n)
+    covariance(weights_of(spec, belief), offsets, centre, P)
+    factor(P, root_of(belief, n))
+    for i in range(n):
+        middle = centre[i]
+        for p in range(offsets.cols):
+            offsets[i, p] -= middle
+    if spec.geographic:
+        copy(mean_of(belief, n), scrap)
+        frames.shift(spec, scrap, centre, offsets)
+    frames.shift(spec, mean_of(belief, n), centre, root_of(belief, n))
+
+
+@entry_point
+def export(address: float, out: Table) -> None:
+    """Write a row for each particle of a track: its weight, then its state."""
+    track = track_at(address)
+    spec, rows = track.spec, matrix_of(out)
+    n, belief, offset = spec.n, track.spare, zeros(1, spec.n)
+    copy(belief_of(spec, track.state), belief)
+    if drawn_of(spec, belief)[0] == 0.0:
+        draw(spec, belief, view(rows, 0, 1, rows.rows))
+    for p in range(rows.rows):
+        rows[p, 0], state = weights_of(spec, belief)[p], part(row(rows, p), 1, n)
+        copy(block(offsets_of(spec, belief), 0, p, n, 1), view(offset, 0, n, 1))
+        copy(mean_of(belief, n), state)
+        frames.shift(spec, state, offset, block(rows, 0, 0, n, 0))

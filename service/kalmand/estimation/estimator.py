@@ -1,0 +1,87 @@
+"""A filter on a setup, ready to run: what all tracks of one config share."""
+
+import copy
+import math
+
+import numpy as np
+
+from kalmand.estimation import Array, assembly, gaussian, window
+from kalmand.estimation.learning.plan import LearnedNoise
+from kalmand.estimation.plan import Ability, Filter, Setup, Versioned
+from kalmand.estimation.sections import NOMINAL, Gaussian
+from kalmand.estimation.views import Entries, State
+from kalmand.problems import Problem
+
+
+class Core(Versioned):
+    """The sections that every filter has: those that `Layout` names itself."""
+
+
+class Estimator:
+    def __init__(self, setup: Setup, filter: Filter) -> None:
+        self.setup, self.filter, self.abilities = setup, filter, filter.abilities
+        for name, sensor in setup.sensors.items():
+            if sensor.dof and Ability.STUDENT_T not in self.abilities:
+                cure = '"filter": {"type": "particle"}; use that'
+                raise Problem(f"sensors.{name}.dof: Student-t noise needs {cure}")
+            self.check_noise(sensor.fields["root"], f"sensors.{name}.R")
+        self.plan = filter.plan(setup)
+        self.parts: dict[str, Versioned] = {"track": Core(), filter.type: filter}
+        if setup.learned:
+            learner = self.parts["learned_noise"] = LearnedNoise()
+            self.plan = learner.plan(setup, self.plan, self.abilities)
+        self.versions = {name: part.version for name, part in self.parts.items()}
+        self.layout = layout = assembly.layout_of(setup, self.plan.belief)
+        self.spec = assembly.spec_of(setup, self.plan, layout)
+        self.n, belief = setup.n, layout.belief
+        first = {"t": setup.start, "u": setup.motion.u, **setup.prior.by_section(), **belief.initial}
+        self._first_state = layout.state.row(first)
+        self.saved_states = 1 if self.plan.large else window.SAVED_STATES
+        """With only one, each entry runs again as it leaves the window."""
+        self.forecast_size = (belief.estimate if self.plan.large else belief.sections).size
+
+    def check_noise(self, root: Array, field: str) -> None:
+        """Refuse a singular R, given as its root, unless the filter takes one."""
+        if Ability.EXACT_READINGS not in self.abilities and not np.diag(root).all():
+            cure = "give a positive definite R, or use ukf"
+            raise Problem(f"{field}: the {self.filter.type} filter cannot take an exact reading; {cure}")
+
+    @property
+    def track_bytes(self) -> int:
+        """About how much memory a track takes with its window full."""
+        setup, layout = self.setup, self.layout
+        entries = (max(setup.window, setup.lag) * 5 // 4 + 1) * layout.entry.size
+        states = (self.saved_states + 1) * layout.state.size + self.forecast_size
+        return 8 * (states + entries + 2 * setup.lag * layout.gaussian.size)
+
+    def snap(self, anchor: float, t: float) -> int:
+        """The nearest time on a discrete model's grid."""
+        return int(window.snap(self.spec, anchor, t))
+
+    def first_state(self) -> State:
+        return State(self.layout, self.layout.state, self._first_state.copy())
+
+    def state_after(self, entry: Entries) -> State:
+        """To go on from one entry, which may be of another config. The filter's own sections start afresh."""
+        state = self.first_state()
+        kept = ["t", "u", *self.layout.gaussian.shapes, *([NOMINAL] if NOMINAL in state else [])]
+        state.update({name: entry[name][0] for name in kept})
+        return state
+
+    def state_of(self, t: float, estimate: Gaussian, u: Array, entry: Entries) -> State:
+        """A Gaussian with an entry's `aux`. It has no memory, so only a `probe` can run it."""
+        state = self.first_state()
+        state.update({it.name: entry[it.name][0] for it in self.layout.belief.aux})
+        state.update({"t": t, "u": u, **estimate.by_section()})
+        if NOMINAL in state:
+            state[NOMINAL] = estimate.mean
+        return state
+
+    def probe(self, gaussian_only: bool) -> "Estimator":
+        """The same, behind a gate that refuses everything, so that a reading only gives its innovation."""
+        update = self.spec.fields["gaussian_update" if gaussian_only else "update"]
+        if gaussian_only and Ability.MODES in self.abilities:
+            update = gaussian.gaussian_update
+        probe, closed = copy.copy(self), np.full(self.layout.max_dim_z + 1, -1.0)
+        probe.spec = self.spec.replace(thresholds=closed, start=math.nan, lag=0, update=update)
+        return probe

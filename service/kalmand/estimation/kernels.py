@@ -1,0 +1,29 @@
+"""Compiling kernels before they are needed. Otherwise each is compiled at its first use."""
+
+from typing import Any
+
+from kalmand.estimation import pins, review, smoothing  # noqa: F401 (for the entry points of `review`)
+from kalmand.estimation.expressions import evaluator
+from kalmand.estimation.filters import FILTERS
+from kalmand.estimation.models import flow, linear, recurrence, turn
+from kalmand.estimation.native import compiler
+from kalmand.estimation.plan import Kernels
+
+_SHARED: tuple[Any, ...] = (
+    *(linear.linearise, evaluator.run, turn.linearise, turn.propagate),
+    *(recurrence.linearise, recurrence.propagate, flow.linearise, flow.propagate),
+    *(pins.fold, pins.refine, smoothing.PLANAR_RTS_STEP),
+    *filter(None, Kernels()),
+)
+
+
+def compile_entry_points() -> None:
+    """Those of every module that has been imported."""
+    for function in compiler.ENTRY_POINTS:
+        compiler.compiled(function)
+
+
+def compile_all() -> None:
+    """Those of every model and filter."""
+    for function in (*_SHARED, *(function for kind in FILTERS for function in kind.kernels())):
+        compiler.address_of(function)

@@ -1,0 +1,91 @@
+"""Readings as the rows of numbers that are logged, and that `window.unpack` reads.
+
+A row is the time in microseconds, the sensor's index, the flags, z, and then the overrides that the
+flags name. This is also a stored format: a new override comes last, with a new flag.
+"""
+
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from kalmand.estimation import Array, Integers
+from kalmand.estimation.layout import Layout
+from kalmand.estimation.status import OVERRIDES, REFUSED
+from kalmand.estimation.views import Entries
+
+Row = list[float | None]
+"""None is a missing component."""
+
+FLAGS, Z = 2, 3
+REFUSAL: Row = [0, 0, REFUSED]
+"""It only adds one to the track's count of rejections."""
+
+
+def row(
+    t: float, sensor: int, z: Sequence[float | None], own: Mapping[str, list[float]] | None = None
+) -> Row:
+    """`own` has the reading's overrides, each flat."""
+    numbers: Row = [t, sensor, 0, *z]
+    if own:
+        flags = 0
+        for name, flag in OVERRIDES.items():
+            if name in own:
+                flags |= flag
+                numbers += own[name]
+        numbers[FLAGS] = flags
+    return numbers
+
+
+class Readings(NamedTuple):
+    """Reading i is `values[starts[i]:starts[i + 1]]`. An empty one only asks for a report."""
+
+    starts: Integers
+    values: Array
+
+    @classmethod
+    def of(cls, rows: Sequence[Row]) -> Self:
+        starts = np.cumsum([0, *map(len, rows)], dtype=np.int64)
+        return cls(starts, np.array([value for each in rows for value in each], float))
+
+    @classmethod
+    def empty(cls, count: int) -> Self:
+        return cls(np.zeros(count + 1, np.int64), np.zeros(0))
+
+    @classmethod
+    def of_columns(
+        cls, layout: Layout, t: Array, sensor: Integers, flags: Integers, z: Array, own: Mapping[str, Array]
+    ) -> Self:
+        """`z` and each override have a row for each reading, which begins with the numbers that count."""
+        sizes = list(map(layout.override_sizes, layout.sensors))
+        parts = [
+            (np.column_stack([t, sensor, flags]), np.full(len(t), Z)),
+            (z, np.take(layout.sensors, sensor)),
+        ]
+        for name, flag in OVERRIDES.items():
+            if name in own:
+                parts.append((own[name], np.take([it[name] for it in sizes], sensor) * (flags & flag != 0)))
+        given = np.hstack([np.arange(values.shape[1]) < used[:, None] for values, used in parts])
+        starts = np.append(0, np.cumsum(sum(used for _, used in parts)))
+        return cls(starts, np.hstack([values for values, _ in parts])[given])
+
+    @classmethod
+    def of_entries(cls, entries: Entries) -> Self:
+        """The readings that made these entries, for any config with the same sensors and states."""
+        own = {name: entries[name] for name in OVERRIDES if name in entries}
+        flags = entries["flags"].astype(np.int64)
+        return cls.of_columns(entries.layout, entries["sent"], entries.sensor, flags, entries["z"], own)
+
+    @property
+    def size(self) -> int:
+        return len(self.starts) - 1
+
+    def span(self, start: int, stop: int) -> "Readings":
+        return Readings(self.starts[start : stop + 1], self.values)
+
+    def only(self, positions: Sequence[int] | Integers) -> "Readings":
+        chosen = np.array(positions, np.int64)
+        lengths = self.starts[chosen + 1] - self.starts[chosen]
+        starts = np.concatenate([[0], np.cumsum(lengths)])
+        values = self.values[np.repeat(self.starts[chosen] - starts[:-1], lengths) + np.arange(starts[-1])]
+        return Readings(starts, values)

@@ -1,0 +1,252 @@
+"""What a track says after a reading: the kernels that write it, and the description that it is read by.
+
+Reports lie one after another in a flat array. Each has a shape, whose bits say which parts it has.
+`describe` names those parts in the order that `write_estimates` and `write_innovation` put them.
+"""
+
+import math
+from typing import Any, NamedTuple, Self, TypeAlias
+
+import numpy as np
+
+from kalmand.estimation import Array, smoothing, window
+from kalmand.estimation.algebra import bounded, copy
+from kalmand.estimation.layout import (
+    Layout,
+    Track,
+    as_innovation,
+    as_pin,
+    as_state,
+    belief_of,
+    innovation_cov_of,
+    innovation_size,
+    mean_of,
+    reported_of,
+    residual_of,
+    root_of,
+    track_at,
+)
+from kalmand.estimation.native import Matrix, entry_point, kernel, matrix_of, part, row, zeros
+from kalmand.estimation.roots import square
+from kalmand.estimation.spec import Spec
+from kalmand.estimation.status import REJECTED, STATUSES
+from kalmand.estimation.views import put
+
+ACK, FILTERED, FULL = range(3)
+"""How much a report says."""
+
+OUTCOME = 15
+_FILTERED, _PREDICTED, _SMOOTHED, _DETAIL, _INNOVATION, _PINS = 1 << 4, 1 << 5, 1 << 6, 7, 9, 17
+
+
+class Shape(NamedTuple):
+    outcome: int
+    detail: int
+    filtered: bool
+    predicted: bool
+    smoothed: bool
+    innovation: int
+    pins: int
+
+    @classmethod
+    def of(cls, bits: int) -> "Shape":
+        filtered, predicted, smoothed = (bool(bits & bit) for bit in (_FILTERED, _PREDICTED, _SMOOTHED))
+        sizes = bits >> _INNOVATION & 255, bits >> _PINS
+        return cls(bits & OUTCOME, bits >> _DETAIL & 3, filtered, predicted, smoothed, *sizes)
+
+
+class Numbers(NamedTuple):
+    shape: tuple[int, ...] = ()
+
+
+class Symmetric(NamedTuple):
+    """A matrix, of which a report has the lower triangle row by row."""
+
+    size: int
+
+
+Description: TypeAlias = "Numbers | Symmetric | str | dict[str, Description] | list[Description] | None"
+
+
+def describe_gaussian(n: int) -> dict[str, Description]:
+    return {"t": Numbers(), "mean": Numbers((n,)), "cov": Symmetric(n)}
+
+
+def describe_figures(layout: Layout) -> dict[str, Description]:
+    figures: dict[str, Description] = {}
+    for it in layout.belief.reported:
+        put(figures, it.reported, Numbers(it.shape))
+    return figures
+
+
+def describe_estimates(layout: Layout, shape: Shape) -> dict[str, Description]:
+    gaussian = describe_gaussian(layout.n)
+    parts: dict[str, Description] = {"filtered": None}
+    if shape.filtered:
+        parts = {"filtered": gaussian, **describe_figures(layout)}
+    if shape.detail == FULL:
+        parts["predicted"] = gaussian if shape.predicted else None
+        parts["smoothed"] = gaussian if shape.smoothed else None
+    if shape.pins:
+        parts["pinned"] = [gaussian] * shape.pins
+    return parts
+
+
+def describe(layout: Layout, shape: Shape) -> dict[str, Description]:
+    """The fields of a Result. A rejected reading has no report."""
+    if shape.outcome >= REJECTED:
+        return {}
+    parts: dict[str, Description] = {"t": Numbers(), "status": STATUSES[shape.outcome]}
+    if shape.detail != ACK:
+        m, number = shape.innovation, Numbers()
+        innovation: Description = {
+            "residual": Numbers((m,)),
+            "cov": Symmetric(m),
+            "nis": number,
+            "log_likelihood": number,
+        }
+        parts |= describe_estimates(layout, shape) | {"innovation": innovation if m else None}
+    return parts
+
+
+def _mirrored(size: int) -> Any:
+    """For each element of a symmetric matrix, its index in the lower triangle."""
+    i, j = np.maximum.outer(range(size), range(size)), np.minimum.outer(range(size), range(size))
+    return i * (i + 1) // 2 + j
+
+
+def positions(layout: Layout, shape: Shape) -> Any:
+    """A report's description with, in place of its numbers, their indices."""
+    taken = 0
+
+    def visit(part: Description) -> Any:
+        nonlocal taken
+        if isinstance(part, Numbers | Symmetric):
+            indices = (
+                _mirrored(part.size)
+                if isinstance(part, Symmetric)
+                else np.arange(math.prod(part.shape)).reshape(part.shape)
+            )
+            indices, taken = np.asarray(indices + taken), taken + int(indices.max(initial=-1)) + 1
+            return indices
+        if isinstance(part, dict):
+            return {name: visit(each) for name, each in part.items()}
+        return list(map(visit, part)) if isinstance(part, list) else part
+
+    return visit(describe(layout, shape))
+
+
+def read(indices: Any, report: Array) -> Any:
+    """A report as plain values and arrays, given its `positions`."""
+    if isinstance(indices, np.ndarray):
+        return report[indices] if indices.ndim else float(report[indices])
+    if isinstance(indices, dict):
+        return {name: read(each, report) for name, each in indices.items()}
+    return [read(each, report) for each in indices] if isinstance(indices, list) else indices
+
+
+class Gaussians:
+    """Several reports of one Gaussian each. `numbers` has them in the order of `describe_gaussian`."""
+
+    def __init__(self, n: int, numbers: Array) -> None:
+        self.n, self.numbers = n, numbers
+
+    @classmethod
+    def blank(cls, n: int, count: int) -> Self:
+        return cls(n, np.empty((count, 1 + n + n * (n + 1) // 2)))
+
+    def __len__(self) -> int:
+        return len(self.numbers)
+
+    def at(self, chosen: Any) -> "Gaussians":
+        return Gaussians(self.n, self.numbers[chosen])
+
+    @property
+    def t(self) -> Array:
+        """Seconds."""
+        return self.numbers[:, 0]
+
+    @property
+    def mean(self) -> Array:
+        return self.numbers[:, 1 : 1 + self.n]
+
+    @property
+    def cov(self) -> Array:
+        cov: Array = self.numbers.take(1 + self.n + _mirrored(self.n), axis=1)
+        return cov
+
+    @property
+    def variances(self) -> Array:
+        variances: Array = self.numbers.take(1 + self.n + np.diag(_mirrored(self.n)), axis=1)
+        return variances
+
+
+@kernel
+def write_triangle(P: Matrix, out: Matrix, at: int) -> int:
+    for i in range(P.rows):
+        for j in range(i + 1):
+            out[at] = P[i, j]
+            at += 1
+    return at
+
+
+@kernel
+def write_gaussian(spec: Spec, t: float, gaussian: Matrix, out: Matrix, at: int) -> int:
+    n, P = spec.n, zeros(spec.n, spec.n)
+    out[at] = t / 1e6
+    copy(mean_of(gaussian, n), part(out, at + 1, n))
+    square(root_of(gaussian, n), int(gaussian[0]), P)
+    return write_triangle(P, out, at + 1 + n)
+
+
+@kernel
+def report_size(track: Track) -> int:
+    spec = track.spec
+    return (3 + track.pins.rows) * spec.gaussian_size + spec.at.reported_size + innovation_size(spec)
+
+
+@kernel
+def write_estimates(track: Track, detail: int, out: Matrix, at: int) -> tuple[int, int]:
+    """The filtered Gaussian, the filter's figures, and in full detail the predicted and smoothed ones."""
+    spec, t, shape = track.spec, as_state(track.state).t, detail << _DETAIL
+    if detail == ACK or math.isnan(t):
+        return at, shape
+    belief = belief_of(spec, track.state)
+    at, shape = write_gaussian(spec, t, belief, out, at), shape | _FILTERED
+    figures = reported_of(spec, belief)
+    copy(figures, part(out, at, figures.cols))
+    at += figures.cols
+    if detail == FULL:
+        t = window.snap(spec, track.anchor, t + spec.horizon)
+        if not window.forecast(track, t):
+            at, shape = write_gaussian(spec, t, track.spare, out, at), shape | _PREDICTED
+        smoothed = part(track.spare, 0, spec.gaussian_size)
+        t = smoothing.fixed_lag(track, smoothed)
+        if not math.isnan(t) and bounded(smoothed):
+            at, shape = write_gaussian(spec, t, smoothed, out, at), shape | _SMOOTHED
+        pinned = zeros(1, spec.gaussian_size)
+        for p in range(track.pins.rows):
+            track.pinner.refine(track, row(track.pins, p), pinned)
+            if bounded(pinned):
+                at, shape = (
+                    write_gaussian(spec, as_pin(row(track.pins, p)).t, pinned, out, at),
+                    shape + (1 << _PINS),
+                )
+    return at, shape
+
+
+@kernel
+def write_innovation(innovation: Matrix, out: Matrix, at: int) -> tuple[int, int]:
+    summary = as_innovation(innovation)
+    copy(residual_of(innovation), part(out, at, summary.size))
+    at = write_triangle(innovation_cov_of(innovation), out, at + summary.size)
+    out[at], out[at + 1] = summary.nis, summary.log_likelihood
+    return at + 2, summary.size << _INNOVATION
+
+
+@entry_point
+def predict_to(address: float, t: float, out: Array) -> int:
+    track = track_at(address)
+    fault = window.forecast(track, t)
+    write_gaussian(track.spec, t, track.spare, matrix_of(out), 0)
+    return fault

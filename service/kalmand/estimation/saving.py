@@ -1,0 +1,127 @@
+"""A track as named sections, which do not depend on where its numbers lie in memory."""
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+from kalmand.estimation import Array
+from kalmand.estimation.buffer import COUNTERS, Buffer, first_capacity
+from kalmand.estimation.estimator import Estimator
+from kalmand.estimation.layout import TENTATIVE
+from kalmand.estimation.sections import Sections
+from kalmand.estimation.status import STATUSES
+from kalmand.estimation.views import Entries
+
+Versions = Mapping[str, int]
+
+_COUNTS = Sections(dict.fromkeys(STATUSES, ()))
+
+
+class DamageError(Exception):
+    """What was saved does not fit its config."""
+
+
+class NewerError(Exception):
+    """A later version of a filter saved it."""
+
+
+class Table(NamedTuple):
+    sections: tuple[tuple[str, int], ...]
+    """The name and the number of columns of each, in order."""
+    values: Array
+
+    def by_name(self) -> dict[str, Array]:
+        ends = np.cumsum([size for _, size in self.sections]).tolist()
+        return {
+            name: self.values[:, end - size : end]
+            for (name, size), end in zip(self.sections, ends, strict=True)
+        }
+
+
+class Saved(NamedTuple):
+    versions: Versions
+    counters: dict[str, float]
+    tables: dict[str, Table]
+
+
+def table_of(entries: Entries) -> Table:
+    return Table(entries.sections.sizes, entries.rows)
+
+
+def save(buffer: Buffer) -> Saved:
+    """Its tables are views, so use them before the next reading."""
+    layout = buffer.estimator.layout
+    kinds = {"counts": _COUNTS, "state": layout.state, "saved": layout.state, "pins": layout.pin}
+    tables = {name: Table(sections.sizes, buffer.matrix(name)) for name, sections in kinds.items()}
+    counters = buffer.counters() | {"capacity": len(buffer.matrix("entries"))}
+    return Saved(buffer.estimator.versions, counters, tables | {"entries": table_of(buffer.entries)})
+
+
+def load(estimator: Estimator, saved: Saved) -> Buffer:
+    layout, (versions, counters, tables) = estimator.layout, saved
+    kinds = {"counts": _COUNTS, "state": layout.state, "saved": layout.state, "pins": layout.pin}
+    _expect("its parts are", sorted(versions), sorted(estimator.versions))
+    _expect("its counters are", sorted(counters), sorted([*COUNTERS, "capacity"]))
+    _expect("its tables are", sorted(tables), sorted([*kinds, "entries"]))
+    rows = {name: _conform(estimator, versions, tables[name], it, name) for name, it in kinds.items()}
+    rows["entries"] = entries_of(estimator, versions, tables["entries"]).rows
+    due = {"counts": 1, "state": 1, "saved": estimator.saved_states, "entries": counters["count"]}
+    for name, count in due.items():
+        _expect(f"the rows of `{name}` are", len(rows[name]), count)
+    capacity = first_capacity(estimator)
+    while capacity < min(counters["capacity"], 1 << 30) or capacity < len(rows["entries"]):
+        capacity = 2 * capacity - 1
+    _expect("its capacity is", counters["capacity"], capacity)
+
+    buffer = Buffer(estimator, None, capacity, rows["entries"].shape[1], len(rows["pins"]))
+    buffer.set_counters(counters)
+    for name, values in rows.items():
+        buffer.matrix(name)[: len(values)] = values
+    return buffer
+
+
+def entries_of(estimator: Estimator, versions: Versions, table: Table) -> Entries:
+    """They may be from under an earlier config of the track, with the same sensors and states."""
+    layout, names = estimator.layout, dict(table.sections)
+    kinds = layout.entries_by_width.values()
+    sections = next(it for it in kinds if all(name in it.shapes for name in "RH" if name in names))
+    return Entries(layout, sections, _conform(estimator, versions, table, sections, "entries"))
+
+
+def _expect(what: str, found: object, due: object) -> None:
+    if found != due:
+        raise DamageError(f"{what} {found}, not {due}")
+
+
+def _conform(estimator: Estimator, versions: Versions, table: Table, wanted: Sections, what: str) -> Array:
+    """A table's rows, as today's version lays them out."""
+    current = all(versions.get(name) == version for name, version in estimator.versions.items())
+    if current and table.sections == wanted.sizes:
+        return table.values
+    found, initial = table.by_name(), estimator.layout.belief.initial
+    if not current and what not in ("counts", "pins"):
+        found = _upgraded(estimator, versions, found)
+    rows = np.zeros((len(table.values), wanted.size))
+    for name, size in wanted.sizes:
+        if name in found:
+            _expect(f"the size of `{what}.{name}` is", found[name].shape[1], size)
+            rows[:, wanted.slices[name]] = found[name]
+        elif current or name.removeprefix(TENTATIVE) not in initial:
+            raise DamageError(f"`{what}.{name}` is missing")
+        else:
+            wanted.view(rows, name)[...] = initial[name.removeprefix(TENTATIVE)]
+    return rows
+
+
+def _upgraded(estimator: Estimator, versions: Versions, sections: dict[str, Array]) -> dict[str, Array]:
+    """A state holds two estimates, and each is upgraded by itself."""
+    own = {name: values.copy() for name, values in sections.items() if not name.startswith(TENTATIVE)}
+    tentative = {name.removeprefix(TENTATIVE): sections[name].copy() for name in sections.keys() - own.keys()}
+    for name, part in estimator.parts.items():
+        if (stored := versions.get(name, part.version)) > part.version:
+            raise NewerError(f"`{name}` has version {stored}, and this kalmand reads up to {part.version}")
+        for version in range(stored, part.version):
+            for each in filter(None, (own, tentative)):
+                part.upgrade(version, each)
+    return own | {TENTATIVE + name: values for name, values in tentative.items()}

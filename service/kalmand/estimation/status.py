@@ -1,0 +1,22 @@
+"""What became of a reading, and what it brought with it. Stored entries and logged readings hold these."""
+
+STATUSES = ("accepted", "reordered", "duplicate", "outlier", "rejected")
+"""The statuses of a Result, by their codes."""
+
+ACCEPTED, REORDERED, DUPLICATE, OUTLIER, REJECTED = range(5)
+RESTARTED = 5
+"""Accepted, by starting the track again from the latest readings."""
+
+# Why a reading was rejected.
+TOO_LATE, BEFORE_START, NUMERICAL, CROWDED, TOO_LARGE, LATITUDE, LONGITUDE, EXHAUSTED, UNPLACED = range(6, 15)
+RAISED = 15
+"""A kernel raised an exception, which is a fault in kalmand and not in the reading."""
+
+OK = ACCEPTED
+"""What a prediction returns unless it is `NUMERICAL`, or `EXHAUSTED` by the work of a long gap."""
+
+# The flags of a reading.
+OWN_R, OWN_ORIGIN, OWN_U, OWN_H, LATE, REFUSED = (1 << bit for bit in range(6))
+
+OVERRIDES = {"R": OWN_R, "origin": OWN_ORIGIN, "u": OWN_U, "H": OWN_H}
+"""What a reading may bring beside z, in the order that it is logged in. Each is a section of an entry."""

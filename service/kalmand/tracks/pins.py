@@ -1,0 +1,68 @@
+"""Pinning a time, so that every later reading refines the estimate there."""
+
+import math
+
+import numpy as np
+
+from kalmand.config.limits import Limits
+from kalmand.estimation import pins as smoother
+from kalmand.estimation.plan import Ability
+from kalmand.estimation.views import Entries, Pins
+from kalmand.problems import Problem
+from kalmand.tracks.history import History
+
+
+def new(past: History, at: int, limits: Limits) -> tuple[int, Pins | None]:
+    """The time of a pin, and the pin unless the track has it already."""
+    if not past.compiled.can(Ability.PINS):
+        cause = f"{past.estimator.filter.type} has no fixed-point smoother"
+        raise Problem(f"filter: {cause}; use kalman, or ask for state?at=", "conflict", 409)
+    if not past.count:
+        raise Problem("The track has no step yet; send it a measurement first", "no_estimate", 409)
+    t = past.estimator.snap(past.anchor, at)
+    if t in past.pins.t:
+        return t, None
+    limits.check("pins", "t", len(past.pins) + 1)
+    if t < (first := past.first_entry().t[0]):
+        raise Problem(
+            f"t: a pin cannot be before the first step; give {first / 1e6} or later", "out_of_range"
+        )
+    return t, _extended(past, Pins.new(past.compiled.layout, t), past.window_start)
+
+
+def added(past: History, pin: Pins) -> Pins:
+    """The track's pins and one more, which `new` gave at an earlier moment."""
+    return Pins.joined([past.pins, _extended(past, pin, past.window_start)])
+
+
+def removed(past: History, at: int) -> Pins:
+    t = past.estimator.snap(past.anchor, at)
+    if t not in past.pins.t:
+        raise Problem(f"t: the track has no pin at {t / 1e6}; its `pinned` lists them", "not_found", 404)
+    return past.pins.at(past.pins.t != t)
+
+
+def tied_to(past: History, until: float) -> Pins:
+    """The track's pins as they were when the step at `until` was the oldest in the window."""
+    found = [past.pins.first(0)]
+    for index, t in enumerate(past.pins.t):
+        pin = _extended(past, Pins.new(past.compiled.layout, t), until)
+        if t < until and math.isnan(pin["until"][0]):
+            # Retention has let its steps go, so it keeps the estimate that it has.
+            pin = past.pins.at(np.array([index]))
+            pin.update({"until": until, "gain": 0.0})
+        found.append(pin)
+    return Pins.joined(found)
+
+
+def _extended(past: History, pin: Pins, until: float) -> Pins:
+    """Tie a pin through the history to the step at `until`."""
+    reached = int(pin.t[0] if math.isnan(pin["until"][0]) else pin["until"][0])
+    if reached < until:
+        previous = past.entry_at(reached)
+        for block in past.blocks(reached + 1, int(until)):
+            smoother.extend(
+                past.estimator.spec, pin, Entries.joined([previous, block]) if previous else block, until
+            )
+            previous = block.last()
+    return pin

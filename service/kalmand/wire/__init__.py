@@ -1,0 +1,1 @@
+"""Measurements in and Results out, as JSON."""
