@@ -15,15 +15,44 @@ Array = NDArray[np.float64]
 T = TypeVar("T")
 
 
-@dataclass(repr=False)
+@dataclass(repr=False, eq=False)
 class View:
-    """`raw` is the reply as a plain dict, with any fields that this client does not know."""
+    """`raw` is the reply as a dict, with any fields that this client does not know.
+
+    `view["name"]` is a field of `raw`. Arrays may stand there in place of lists.
+    """
 
     raw: dict[str, Any]
+
+    # Otherwise Python would iterate by asking for the fields 0, 1, 2, …
+    __iter__ = None
+
+    def __getitem__(self, name: str) -> Any:
+        return self.raw[name]
+
+    def __contains__(self, name: object) -> bool:
+        return name in self.raw
+
+    def __eq__(self, other: object) -> bool:
+        if not isinstance(other, View) or type(other) is not type(self):
+            return NotImplemented
+        return _same(self.raw, other.raw)
+
+    __hash__ = None  # type: ignore[assignment]
 
     def __repr__(self) -> str:
         fields = ", ".join(f"{name}={value!r}" for name, value in self.raw.items())
         return f"{type(self).__name__}({fields})"
+
+
+def _same(a: Any, b: Any) -> bool:
+    """Equality that looks inside arrays, where NaN stands for a list's None."""
+    a, b = (value.tolist() if isinstance(value, np.ndarray) else value for value in (a, b))
+    if isinstance(a, dict) and isinstance(b, dict):
+        return a.keys() == b.keys() and all(_same(a[name], b[name]) for name in a)
+    if isinstance(a, list) and isinstance(b, list):
+        return len(a) == len(b) and all(map(_same, a, b))
+    return bool(a == b) or all(value is None or value != value for value in (a, b))
 
 
 class _Field(Generic[T]):
