@@ -31,6 +31,7 @@ if TYPE_CHECKING:
         Status,
         Track,
     )
+    from kalmand_client.results import Results
     from kalmand_client.sync_client import Client
 
 __all__ = [
@@ -52,6 +53,7 @@ __all__ = [
     "Reason",
     "RejectedError",
     "Result",
+    "Results",
     "Status",
     "Track",
     "UnavailableError",
@@ -61,6 +63,7 @@ __all__ = [
 _HOMES = {
     "AsyncClient": "async_client",
     "Client": "sync_client",
+    "Results": "results",
     **{name: "errors" for name in __all__ if name.endswith("Error")},
 }
 

@@ -10,6 +10,8 @@ from typing import Any
 import numpy as np
 import orjson
 
+from kalmand_client.frames.columns import is_frame
+
 Measurement = Mapping[str, Any]
 Time = float | str | datetime | np.datetime64
 
@@ -36,7 +38,8 @@ def stamped(measurement: Measurement) -> Measurement:
         t = measurement.get("t")
     except AttributeError:
         raise TypeError(
-            f"a measurement is a dict such as {{'track': 'a', 'z': 1.5}}, not {measurement!r}"
+            f"a measurement is a dict such as {{'track': 'a', 'z': 1.5}}, not {measurement!r}; "
+            "for one reading a row, use send_frame"
         ) from None
     if t is None:
         return {**measurement, "t": _clock.now()}
@@ -49,6 +52,8 @@ def stamped(measurement: Measurement) -> Measurement:
 def encode_batch(batch: Iterable[Measurement]) -> bytes:
     if isinstance(batch, Mapping):
         raise TypeError("a batch is a list of measurements; put a single measurement in a list")
+    if is_frame(batch):
+        raise TypeError("a batch is a list of dicts; for a frame, use send_frame(frame, by=..., t=...)")
     return encode([stamped(measurement) for measurement in batch])
 
 
@@ -80,4 +85,6 @@ def plain(value: Any) -> Any:
         return str(value.astype("datetime64[us]"))
     if hasattr(value, "tolist"):
         return plain(value.tolist())
+    if hasattr(value, "to_list"):
+        return plain(value.to_list())
     raise TypeError(f"cannot send a {type(value).__name__}; use numbers, text, lists, dicts or arrays")

@@ -10,7 +10,7 @@ from collections.abc import AsyncIterator, Mapping
 from contextlib import asynccontextmanager, suppress
 from email.utils import parsedate_to_datetime
 from typing import Any
-from urllib.parse import urlencode, urlsplit
+from urllib.parse import quote, urlencode, urlsplit
 
 import httpx
 import orjson
@@ -67,6 +67,7 @@ class Transport:
         # Left to the HTTP libraries, the error would quote the key.
         if not re.fullmatch(r"[!-~]*", key):
             raise ValueError("key (or KALMAND_KEY) must be printable ASCII without spaces")
+        self._key = key
         self._credentials = {"Authorization": f"Bearer {key}"} if key else {}
         self.timeout = timeout
         self.retry_for = retry_for
@@ -74,6 +75,10 @@ class Transport:
         self._direct = parts.hostname in ("localhost", "127.0.0.1", "::1")
         mounts = {f"all://{parts.netloc.rpartition('@')[2]}": None} if self._direct else None
         self._http = httpx.AsyncClient(timeout=timeout, mounts=mounts, headers=self._credentials)
+
+    def without_retries(self) -> "Transport":
+        """Another connection to the same service."""
+        return Transport(self.url, self._key, self.timeout, 0)
 
     async def close(self) -> None:
         await self._http.aclose()
@@ -172,6 +177,14 @@ class Transport:
         return UnavailableError(
             "unreachable", f"cannot reach {self.url} ({str(cause) or type(cause).__name__})"
         )
+
+
+def path_of(collection: str, name: str | int) -> str:
+    text = str(name)
+    if not text or "/" in text:
+        raise ValueError(f"a name must have at least one character and no '/', not {text!r}")
+    # Unescaped, "." and ".." would be resolved as path segments.
+    return f"/v1/{collection}/{quote(text, safe='').replace('.', '%2E')}"
 
 
 def _seconds(retry_after: str) -> float:

@@ -1,16 +1,24 @@
 """The client for asyncio programs. The blocking client runs this one."""
 
+import asyncio
 from collections.abc import AsyncGenerator, AsyncIterable, AsyncIterator, Iterable, Mapping
+from contextlib import aclosing
+from functools import partial
 from typing import Any, Literal, Self, TypeVar
-from urllib.parse import quote
 
 from numpy.typing import ArrayLike
 
 from kalmand_client._encoding import Measurement, Time, encode, encode_batch, stamped
+from kalmand_client._lookup import states_now, states_of
 from kalmand_client._pipeline import Pipeline
+from kalmand_client._sending import ids_of, send_table
 from kalmand_client._subscription import events
-from kalmand_client._transport import Transport
+from kalmand_client._transport import Transport, path_of
+from kalmand_client._whole_column import add_cure, check_one_reading
+from kalmand_client.errors import KalmandError
+from kalmand_client.frames import table_of
 from kalmand_client.replies import Cloud, Event, Fit, Forecast, Gaussian, History, Result, Status, Track
+from kalmand_client.results import Results
 
 DEFAULT_URL = "http://127.0.0.1:8000"
 HISTORY_PAGE = 10_000
@@ -69,11 +77,11 @@ class AsyncClient:
     ) -> Track:
         """Create a track. If it exists with another config, replace it or raise `ConflictError`."""
         query = {"replace": "true" if replace else None}
-        return Track(await self._transport.request("PUT", _path("tracks", track), query, encode(config)))
+        return Track(await self._transport.request("PUT", path_of("tracks", track), query, encode(config)))
 
     async def track(self, track: str | int) -> Track:
         """The track's config, status, counts and estimates."""
-        return Track(await self._transport.request("GET", _path("tracks", track)))
+        return Track(await self._transport.request("GET", path_of("tracks", track)))
 
     async def tracks(self, prefix: str | None = None) -> list[Track]:
         """All tracks, or those whose ids start with `prefix`."""
@@ -82,15 +90,15 @@ class AsyncClient:
 
     async def delete_track(self, track: str | int) -> None:
         """Delete a track and its history."""
-        await self._transport.request("DELETE", _path("tracks", track))
+        await self._transport.request("DELETE", path_of("tracks", track))
 
     async def set_profile(self, name: str, config: Mapping[str, Any]) -> None:
         """Create or change a named config. Tracks that exist keep theirs."""
-        await self._transport.request("PUT", _path("profiles", name), body=encode(config))
+        await self._transport.request("PUT", path_of("profiles", name), body=encode(config))
 
     async def profile(self, name: str) -> dict[str, Any]:
         """The config of a profile."""
-        config: dict[str, Any] = (await self._transport.request("GET", _path("profiles", name)))["config"]
+        config: dict[str, Any] = (await self._transport.request("GET", path_of("profiles", name)))["config"]
         return config
 
     async def profiles(self) -> dict[str, dict[str, Any]]:
@@ -100,7 +108,7 @@ class AsyncClient:
 
     async def delete_profile(self, name: str) -> None:
         """Delete a profile. Tracks made from it go on."""
-        await self._transport.request("DELETE", _path("profiles", name))
+        await self._transport.request("DELETE", path_of("profiles", name))
 
     async def send(
         self,
@@ -118,18 +126,56 @@ class AsyncClient:
         reply: Reply = "full",
     ) -> Result:
         """Send one measurement, or raise `RejectedError`. NaN or None in `z` is a missing component."""
+        await check_one_reading(self._transport, track, z, t, sensor, profile)
         optional = {"t": t, "sensor": sensor, "R": R, "H": H, "origin": origin, "u": u}
         body = encode(stamped({"track": track, "z": z, **_given(**optional, regressors=regressors)}))
         query = {"profile": profile, "reply": reply}
-        return Result(await self._transport.request("POST", "/v1/measurements", query, body))
+        try:
+            return Result(await self._transport.request("POST", "/v1/measurements", query, body))
+        except KalmandError as error:
+            add_cure(error, z)
+            raise
 
-    async def send_batch(
-        self, batch: Batch, *, profile: str | None = None, reply: Reply = "full"
-    ) -> list[Result]:
+    async def send_batch(self, batch: Batch, *, profile: str | None = None, reply: Reply = "full") -> Results:
         """Send measurements (dicts) in one request. A rejected one has a Result that says so."""
         query = {"profile": profile, "reply": reply}
         results = await self._transport.request("POST", "/v1/measurements", query, encode_batch(batch))
-        return list(map(Result, results))
+        return Results(map(Result, results), lookup=partial(states_now, self._transport))
+
+    async def send_frame(
+        self,
+        z: Any,
+        *,
+        track: str | int | None = None,
+        t: Any = None,
+        by: Any = None,
+        columns: Any = None,
+        sensor: Any = None,
+        R: Any = None,
+        H: Any = None,
+        origin: Any = None,
+        u: Any = None,
+        regressors: Any = None,
+        profile: str | None = None,
+        reply: Reply = "full",
+    ) -> Results:
+        """Send one reading a row, from an array, a list, or a pandas or Polars series or frame.
+
+        The rows go to `track`, or to a track for each value of `by`. `t`, `by`, `columns` and the fields name
+        columns, or have one element a row. Without times the rows are 0, 1, 2, …, which only a track with no
+        steps takes. They are sent in time order, and the Results are in the order of the rows.
+        """
+        fields = {"sensor": sensor, "R": R, "H": H, "origin": origin, "u": u, "regressors": regressors}
+        table = table_of(z, t=t, by=by, columns=columns, **fields)
+        ids = ids_of(table, track)
+        results = await send_table(self._transport, table, ids, profile, reply)
+        return Results(
+            results,
+            form=table.form,
+            labels=dict(zip(ids, table.track_ids or [track], strict=True)),
+            states=None if reply == "ack" else await states_of(self._transport, ids),
+            lookup=partial(states_now, self._transport),
+        )
 
     def stream(
         self,
@@ -151,7 +197,7 @@ class AsyncClient:
 
     async def state(self, track: str | int, at: Time | None = None) -> Gaussian:
         """The estimate at any time, given all data: smoothed before the newest step, predicted after it."""
-        return Gaussian(await self._transport.request("GET", _path("tracks", track) + "/state", {"at": at}))
+        return Gaussian(await self._transport.request("GET", path_of("tracks", track) + "/state", {"at": at}))
 
     async def history(
         self,
@@ -164,8 +210,8 @@ class AsyncClient:
         readings: bool = False,
     ) -> History:
         """The estimates at all steps from `start` to `end`, or at the `last` of those, as arrays."""
-        source = self.history_pages(track, kind, start=start, end=end, last=last, readings=readings)
-        return History.joined([page async for page in source] or [History.of([], readings)])
+        pages = [page async for page in self._history(track, kind, start, end, last, readings)]
+        return History.joined([page for page in pages if len(page)] or pages)
 
     async def history_pages(
         self,
@@ -178,11 +224,30 @@ class AsyncClient:
         readings: bool = False,
     ) -> AsyncGenerator[History, None]:
         """The same as `history` a page at a time, for a track too long to hold at once."""
+        async with aclosing(self._history(track, kind, start, end, last, readings)) as pages:
+            async for page in pages:
+                if len(page):
+                    yield page
+
+    async def _history(
+        self,
+        track: str | int,
+        kind: str,
+        start: Time | None,
+        end: Time | None,
+        last: int | None,
+        readings: bool,
+    ) -> AsyncGenerator[History, None]:
         query = {"kind": kind, "from": start, "to": end, "last": last, "limit": HISTORY_PAGE}
         query["readings"] = "true" if readings else None
-        async for page in self._transport.pages(_path("tracks", track) + "/history", query):
-            if page:
-                yield History.of(page, readings)
+        route = path_of("tracks", track) + "/history"
+        # Pages do not name the states. Asked for meanwhile, the names add no round trip.
+        names = asyncio.create_task(states_of(self._transport, [str(track)]))
+        try:
+            async for page in self._transport.pages(route, query):
+                yield History.of(page, readings, (await names).get(str(track)))
+        finally:
+            names.cancel()
 
     async def particles(
         self, track: str | int, *, limit: int | None = None, quantiles: Iterable[float] = ()
@@ -192,7 +257,7 @@ class AsyncClient:
         Raises `ConflictError` if the track has another filter, or no cloud yet.
         """
         query = {"limit": limit, "quantile": tuple(map(float, quantiles)) or None}
-        return Cloud(await self._transport.request("GET", _path("tracks", track) + "/particles", query))
+        return Cloud(await self._transport.request("GET", path_of("tracks", track) + "/particles", query))
 
     async def forecast(
         self,
@@ -210,16 +275,16 @@ class AsyncClient:
         query = {"at": at, "sensor": sensor} | {
             name: encode(value).decode() for name, value in arrays.items()
         }
-        return Forecast(await self._transport.request("GET", _path("tracks", track) + "/forecast", query))
+        return Forecast(await self._transport.request("GET", path_of("tracks", track) + "/forecast", query))
 
     async def pin(self, track: str | int, t: Time) -> Gaussian:
         """Keep refining the estimate at `t`, which full Results then carry in `pinned`."""
-        route = _path("tracks", track) + "/pins"
+        route = path_of("tracks", track) + "/pins"
         return Gaussian(await self._transport.request("POST", route, body=encode({"t": t})))
 
     async def unpin(self, track: str | int, t: Time) -> None:
         """Remove a pin, or raise `NotFoundError`."""
-        await self._transport.request("DELETE", _path("tracks", track) + "/pins", {"t": t})
+        await self._transport.request("DELETE", path_of("tracks", track) + "/pins", {"t": t})
 
     async def fit(
         self,
@@ -238,12 +303,12 @@ class AsyncClient:
         if parameters is not None:
             parameters = [parameters] if isinstance(parameters, str) else list(parameters)
         asked = _given(parameters=parameters, method=method, apply=apply, readings=readings, seconds=seconds)
-        route = _path("tracks", track) + "/fit"
+        route = path_of("tracks", track) + "/fit"
         return Fit(await self._transport.request("POST", route, body=encode(asked), work=max(seconds, 0)))
 
     async def diagnostics(self, track: str | int, *, last: int | None = None) -> dict[str, Any]:
         """How well the config suits the `last` readings, for each sensor, with advice."""
-        route = _path("tracks", track) + "/diagnostics"
+        route = path_of("tracks", track) + "/diagnostics"
         report: dict[str, Any] = await self._transport.request("GET", route, {"last": last})
         return report
 
@@ -268,14 +333,6 @@ class AsyncClient:
 
 def _given(**fields: Any) -> dict[str, Any]:
     return {name: value for name, value in fields.items() if value is not None}
-
-
-def _path(collection: str, name: str | int) -> str:
-    text = str(name)
-    if not text or "/" in text:
-        raise ValueError(f"a name must have at least one character and no '/', not {text!r}")
-    # Unescaped, "." and ".." would be resolved as path segments.
-    return f"/v1/{collection}/{quote(text, safe='').replace('.', '%2E')}"
 
 
 async def _asynchronously(items: Iterable[T]) -> AsyncIterator[T]:

@@ -233,6 +233,11 @@ class Cloud(View):
     quantiles = _Field[dict[float, Array]](_by_level)
 
 
+def unnamed_states(size: int) -> list[str]:
+    """Names for states whose own the service could not give."""
+    return [f"x{index}" for index in range(size)]
+
+
 _ARRAYS = ("t", "mean", "cov", "ess", "mode_probabilities")
 
 
@@ -241,7 +246,7 @@ class History:
     """The estimates at k steps, oldest first: `t` is (k,), `mean` (k, n) and `cov` (k, n, n).
 
     The other fields come with `readings=True`: each step's `readings`, a particle filter's `ess` (k,) and an
-    IMM's `mode_probabilities` (k, modes).
+    IMM's `mode_probabilities` (k, modes). `states` has the n names, unless the service could not give them.
     """
 
     t: Array
@@ -250,15 +255,19 @@ class History:
     readings: list[list[Reading]] | None = None
     ess: Array | None = None
     mode_probabilities: Array | None = None
+    states: list[str] | None = None
 
     @classmethod
-    def of(cls, steps: list[dict[str, Any]], readings: bool) -> Self:
+    def of(cls, steps: list[dict[str, Any]], readings: bool, states: list[str] | None = None) -> Self:
         """From the items of a page."""
         if not steps:
-            return cls(np.empty(0), np.empty((0, 0)), np.empty((0, 0, 0)), [] if readings else None)
+            arrays = np.empty(0), np.empty((0, 0)), np.empty((0, 0, 0))
+            return cls(*arrays, [] if readings else None, states=states)
         return cls(
             **{name: _array([step[name] for step in steps]) for name in _ARRAYS if name in steps[0]},
             readings=[list(map(Reading, step["readings"])) for step in steps] if readings else None,
+            # The track may have been replaced between the two requests.
+            states=states if states and len(states) == len(steps[0]["mean"]) else None,
         )
 
     @classmethod
@@ -269,12 +278,26 @@ class History:
         return cls(
             **{name: np.concatenate([getattr(page, name) for page in pages]) for name in names},
             readings=None if pages[0].readings is None else readings,
+            states=pages[0].states,
         )
 
     @property
     def sd(self) -> Array:
         """The standard deviation of each state at each step, (k, n)."""
         return np.sqrt(np.diagonal(self.cov, axis1=1, axis2=2))
+
+    def to_frame(self, backend: str | None = None, *, datetimes: bool = False, zone: str = "UTC") -> Any:
+        """A row for each step: `t`, each state and each `<state>_sd`.
+
+        `backend` is "pandas" or "polars", and defaults to whichever is installed. `t` is in seconds, or with
+        `datetimes` is read as Unix time and shown in `zone`.
+        """
+        # Here, so that the views alone do not load narwhals.
+        from kalmand_client.frames import Form, frame_of
+
+        states = self.states or unnamed_states(self.mean.shape[1])
+        form = Form(dated=datetimes, zone=zone)
+        return frame_of(form, np.rint(self.t * 1e6), states, self.mean, self.sd, backend=backend)
 
     def __len__(self) -> int:
         return len(self.t)

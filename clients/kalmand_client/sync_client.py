@@ -67,6 +67,7 @@ class Client:
     delete_profile = _blocking(AsyncClient.delete_profile)
     send = _blocking(AsyncClient.send)
     send_batch = _blocking(AsyncClient.send_batch)
+    send_frame = _blocking(AsyncClient.send_frame)
     state = _blocking(AsyncClient.state)
     history = _blocking(AsyncClient.history)
     particles = _blocking(AsyncClient.particles)
