@@ -17,6 +17,8 @@ def shared_server(tmp_path_factory):
         yield server
     finally:
         server.kill()
+    # One that a subscriber's update or a list met has failed no request.
+    assert "A kernel raised an exception" not in server.output
 
 
 @pytest.fixture(scope="session")
