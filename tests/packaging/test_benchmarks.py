@@ -8,7 +8,7 @@ import pytest
 from benchmarks.harness.options import Options
 from benchmarks.harness.replies import Replies
 from benchmarks.harness.targets import verdict
-from benchmarks.suites import floor, steps
+from benchmarks.suites import floor, library, steps
 from benchmarks.suites.network import Case, compare
 
 
@@ -55,3 +55,8 @@ def test_a_missing_or_different_estimate_stops_the_run(smoothed):
 def test_a_measurement_that_was_not_accepted_stops_the_run():
     with pytest.raises(RuntimeError, match="Not every measurement"):
         replies(status="duplicate")
+
+
+@pytest.mark.parametrize("case", library.CASES.values(), ids=library.CASES)
+def test_each_smoother_agrees_with_the_library(case):
+    assert min(library.compare(case._replace(series=min(case.series, 3), steps=50), seconds=0)) > 0

@@ -8,7 +8,8 @@ import gpxpy
 import numpy as np
 import pytest
 
-from kalmand.export import WRITERS, Estimates, Layout, Steps
+from kalmand.export import Estimates, Layout, Steps
+from kalmand.export.writers import WRITERS
 
 
 def written(format, mean, track="a", states=("lat", "lon")):

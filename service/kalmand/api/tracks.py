@@ -16,7 +16,7 @@ from kalmand.api.requests import body_of, json, service_of, time_of
 from kalmand.config.schema import Config, Pin
 from kalmand.engine import queries
 from kalmand.engine.service import Service
-from kalmand.export import WRITERS
+from kalmand.export.writers import WRITERS
 from kalmand.tracks.history import EARLIEST, LATEST
 from kalmand.wire import pages
 

@@ -21,15 +21,11 @@ def analyze(
     format: Annotated[Literal["text", "json"], Option(help="json is the reply of the API.")] = "text",
 ) -> None:
     """Say what a config can see and how well: stability, observability and the steady state."""
-    from kalmand.analysis import report
-    from kalmand.analysis.request import AnalysisRequest
-    from kalmand.config.limits import Limits
-    from kalmand.config.parts import parse
+    from kalmand.library import tuning
     from kalmand.problems import Problem
 
-    asked = {"config": _read(config), "dt": dt, "truth": truth and _read(truth)}
     try:
-        found = report.analyze(parse(AnalysisRequest, asked), Limits())
+        found = tuning.analyze(_read(config), dt, _read(truth) if truth else None)
     except Problem as problem:
         fail(problem.detail)
     print(json.dumps(found) if format == "json" else "\n".join(_lines(found)))

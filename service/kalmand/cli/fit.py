@@ -6,7 +6,6 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal
 import typer
 from typer import Option
 
-from kalmand.cli.connecting import privately
 from kalmand.cli.failure import fail, say
 from kalmand.cli.reading import File, counted, load, load_config, reads_a_file
 
@@ -77,9 +76,9 @@ def _one_track(recording: "Recording", id: str | None) -> "Recording":
 
 def _learning(recording: "Recording", model: str) -> dict[str, Any]:
     """A config that needs no first guess."""
-    from kalmand.config.profiles import built_in
+    from kalmand.config.profiles import BUILT_IN
 
-    config = built_in()["gps" if recording.geographic else "default"].config.model_dump(exclude_none=True)
+    config = BUILT_IN["gps" if recording.geographic else "default"].document()
     config["model"]["type"] = model
     names = [name or "default" for name in recording.sensor_ids] or ["default"]
     say(f"Using a {model} model; --model or --config gives another.")
@@ -87,40 +86,27 @@ def _learning(recording: "Recording", model: str) -> dict[str, Any]:
 
 
 def _run(recording: "Recording", config: dict[str, Any], asked: dict[str, Any]) -> dict[str, Any]:
-    import contextlib
-
-    from kalmand import server
-    from kalmand.cli.replaying import ReplayError, feed
-    from kalmand_client import AsyncClient, KalmandError
-
-    report: dict[str, Any] = {}
-
-    async def work(client: AsyncClient) -> None:
-        try:
-            await client.set_profile("fit", config)
-        except KalmandError as error:
-            raise ReplayError(f"--config: {error.detail}") from None
-        tally, start = feed.Tally(), 0
-        stream = client.stream(feed.batches(recording, None), profile="fit", reply="ack")
-        async with contextlib.aclosing(stream):
-            async for replies in stream:
-                tally.add([reply.raw for reply in replies], recording.line[start : start + len(replies)])
-                start += len(replies)
-        if tally.counts["rejected"]:
-            tally.report(recording.unusable)
-        if tally.counts["rejected"] == len(recording):
-            raise ReplayError("every reading was rejected; see that the columns suit the config.")
-        report.update((await client.fit(recording.track_ids[recording.track[0]], **asked)).raw)
+    from kalmand.cli.replaying import ReplayError, feed, local
+    from kalmand.config.parts import parse
+    from kalmand.fitting.request import FitRequest
+    from kalmand.library.tuning import fit_history
+    from kalmand.problems import Problem
+    from kalmand.tracks.history import History
 
     try:
-        server.run(privately(work))
-    except (server.ServerError, ReplayError) as error:
+        runs, tally = local.Runs(local.compiled_profile(config)), feed.Tally()
+        for sent in runs.take_all(recording):
+            tally.add(sent, recording)
+        if tally.counts["rejected"]:
+            tally.report(recording.unusable)
+        track = runs[recording.track_ids[recording.track[0]]].track
+        if not track or not track.buffer.count:
+            fail("every reading was rejected; see that the columns suit the config.")
+        return fit_history(History(track), parse(FitRequest, asked)).raw
+    except (ReplayError, Problem) as error:
         fail(str(error))
-    except KalmandError as error:
-        fail(error.detail)
-    if not report:
-        raise typer.Exit(130)
-    return report
+    except KeyboardInterrupt:
+        raise typer.Exit(130) from None
 
 
 def _tabulate(report: dict[str, Any]) -> None:

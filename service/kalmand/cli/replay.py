@@ -42,7 +42,9 @@ def replay(
     ] = None,
     url: Annotated[
         str | None,
-        Option(help="The service to feed.", show_default="a private one in memory", rich_help_panel=_LIVE),
+        Option(
+            help="The service to feed.", show_default="none: filter in this process", rich_help_panel=_LIVE
+        ),
     ] = None,
     key: Key = None,
     speed: Annotated[
@@ -55,7 +57,7 @@ def replay(
     ] = False,
     **reading: Any,
 ) -> None:
-    """Run a recorded file through the service, and print the estimates."""
+    """Filter and smooth a recorded file, and print the estimates."""
     if profile is not None and config:
         fail("--profile and --config exclude each other; give one.")
     if speed is not None and not 0 < speed < math.inf:

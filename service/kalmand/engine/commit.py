@@ -11,9 +11,8 @@ from kalmand.config.limits import Limits
 from kalmand.config.profiles import Profile
 from kalmand.engine.registry import Registry
 from kalmand.engine.track import LiveTrack
-from kalmand.estimation.buffer import Buffer
-from kalmand.estimation.readings import REFUSAL, Readings
-from kalmand.estimation.status import RAISED, REJECTED
+from kalmand.estimation.readings import REFUSAL
+from kalmand.estimation.status import REJECTED
 from kalmand.problems import Problem, quote
 from kalmand.storage import records
 from kalmand.tracks import measurements
@@ -173,9 +172,7 @@ class Commit:
         compiled = profile.compiled(item.components, self._limits)
         if compiled.reply_sizes[detail] > room:
             raise self._limits.exceeded("reply_bytes", "reply")
-        trial = Buffer(compiled.estimator).feed(Readings.of([measurements.pack(item, compiled, t)]))
-        # An exception will come again when the reading is applied, and is reported then.
-        if REJECTED <= (outcome := int(trial.codes[0])) < RAISED:
+        if (outcome := measurements.trial(item, compiled, t)) >= REJECTED:
             raise measurements.fault(outcome, compiled, self._limits)
         return self.create(track_id, compiled)
 

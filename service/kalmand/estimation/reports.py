@@ -5,6 +5,7 @@ Reports lie one after another in a flat array. Each has a shape, whose bits say 
 """
 
 import math
+from collections.abc import Sequence
 from typing import Any, NamedTuple, Self, TypeAlias
 
 import numpy as np
@@ -154,6 +155,14 @@ class Gaussians:
     @classmethod
     def blank(cls, n: int, count: int) -> Self:
         return cls(n, np.empty((count, 1 + n + n * (n + 1) // 2)))
+
+    @staticmethod
+    def joined(parts: Sequence["Gaussians"]) -> "Gaussians":
+        return (
+            parts[0]
+            if len(parts) == 1
+            else Gaussians(parts[0].n, np.concatenate([it.numbers for it in parts]))
+        )
 
     def __len__(self) -> int:
         return len(self.numbers)

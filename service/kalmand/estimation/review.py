@@ -46,7 +46,7 @@ def _interpolate(address: float, entries: Table, t: float, carried: Array, out: 
 
 def filtered(estimator: Estimator, entries: Entries) -> Gaussians:
     """One for each step."""
-    ends = entries.at(entries.step_ends())
+    ends = entries.last_of_steps()
     out = Gaussians.blank(estimator.n, len(ends))
     _review(estimator.spec.address, ends.rows, False, np.empty(0), out.numbers)
     return out

@@ -73,6 +73,8 @@ class Table(View):
     @classmethod
     def joined(cls, parts: Sequence[Self]) -> Self:
         """One or more tables of a layout, as one. Sections that only some have are zero in the others."""
+        if len(parts) == 1:
+            return parts[0]
         widest = max(parts, key=lambda part: part.sections.size)
         width = widest.sections.size
         return widest._with(np.concatenate([_padded(part.rows, width) for part in parts]))
@@ -168,6 +170,10 @@ class Entries(Table):
         """Which entries are the last of their steps."""
         ends: Mask = np.diff(self.t, append=np.inf) > 0
         return ends
+
+    def last_of_steps(self) -> Self:
+        ends = self.step_ends()
+        return self if ends.all() else self.at(ends)
 
     def figures(self, index: int | slice = slice(None)) -> dict[str, Any]:
         """What the filter reports beside its Gaussian, as in a Result: for one entry, or for each."""

@@ -3,11 +3,20 @@
 import re
 from collections.abc import Iterator
 
-from kalmand.export.steps import Steps, Writer, rows_of
+import numpy as np
+import orjson
+
+from kalmand.export.steps import Array, Steps, Writer
 
 _FORMULA = re.compile(r"\s*[=+\-@＝＋－＠]|[\t\r\n]")
 # Spreadsheets split at semicolons or tabs in some locales, which could start a formula mid-cell.
 _SPECIAL = re.compile(r'[",;\t\r\n]')
+
+
+def rows_of(numbers: Array) -> list[bytes]:
+    """Each row as its shortest exact decimals between commas, with nothing for NaN."""
+    text = orjson.dumps(np.ascontiguousarray(numbers), option=orjson.OPT_SERIALIZE_NUMPY)
+    return text[2:-2].replace(b"null", b"").split(b"],[")
 
 
 def cell(text: str) -> bytes:

@@ -6,7 +6,8 @@ from collections.abc import Iterator
 import numpy as np
 import orjson
 
-from kalmand.export.steps import SLICE_NUMBERS, Array, Layout, Steps, Writer, rows_of
+from kalmand.export.csv import rows_of
+from kalmand.export.steps import SLICE_NUMBERS, Array, Layout, Steps, Writer
 
 
 class GeoJsonWriter(Writer):

@@ -2,7 +2,7 @@
 
 import io
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import matplotlib as mpl
@@ -38,10 +38,14 @@ class Plot:
     """Collects tracks, thinned to what a picture can show, and draws them.
 
     `measured` holds the state that each component of a reading measures. It is empty if the readings
-    are something else, such as bearings, and so cannot be drawn among the states.
+    are something else, such as bearings, and so cannot be drawn among the states. `best` names the
+    estimates that have the bands.
     """
 
-    def __init__(self, layout: Layout, title: str, tracks: int, measured: Sequence[int]) -> None:
+    def __init__(
+        self, layout: Layout, title: str, tracks: int, measured: Sequence[int], best: str = "smoothed"
+    ) -> None:
+        self._best = best
         self._layout, self._title, self._measured = layout, title, list(measured)
         self._points = min(max(POINTS // max(tracks, 1), 2), 10_000)
         self._tracks: list[Steps] = []
@@ -54,10 +58,9 @@ class Plot:
         if not self._longest or len(steps) > self._longest[0]:
             self._longest = len(steps), _thinned(steps, 10_000)
 
-    def render(self, format: str) -> bytes:
-        with mpl.rc_context(_STYLE), warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "Glyph .* missing from")
-            figure = Figure(layout="constrained", dpi=120)
+    def draw(self, new_figure: Callable[..., Figure] = Figure) -> Figure:
+        with mpl.rc_context(_STYLE):
+            figure = new_figure(layout="constrained", dpi=120)
             planar = self._layout.geographic or all(list(it.states[:2]) == ["x", "y"] for it in self._tracks)
             note = self._paths(figure) if planar else self._series(figure)
             figure.suptitle(self._title + note, x=0.01, ha="left", fontweight="bold")
@@ -67,8 +70,12 @@ class Plot:
                 for handle, label in zip(*axes.get_legend_handles_labels(), strict=True)
             }
             figure.legend(legend.values(), legend, loc="outside lower center", ncols=6, frameon=False)
-            out = io.BytesIO()
-            figure.savefig(out, format=format)
+        return figure
+
+    def render(self, format: str) -> bytes:
+        with mpl.rc_context(_STYLE), warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Glyph .* missing from")
+            self.draw().savefig(out := io.BytesIO(), format=format)
         return out.getvalue()
 
     def _series(self, figure: Figure) -> str:
@@ -86,7 +93,7 @@ class Plot:
         for axes, (steps, state) in zip(grid, shown, strict=True):
             self._panel(axes, steps, state)
             plain = not lone and len(self._measured) == 1
-            axes.set_title(steps.track if plain else f"{steps.track}: {steps.states[state]}")
+            axes.set_title(steps.track if plain else _title(steps, steps.states[state]))
         self._time_axis(grid[-1])
         return f" (the first {PANELS} of {len(panels)} series)" if len(panels) > PANELS else ""
 
@@ -105,7 +112,7 @@ class Plot:
             self._panel(axes, steps, state, offset=row < 2)
             name = ("north", "east")[state] if geographic and row < 2 else steps.states[state]
             unit = (" (m)" if row < 2 else " (m/s)") * geographic
-            axes.set_title(f"{steps.track}: {name}{', from the smoothed path' * (row < 2)}{unit}")
+            axes.set_title(_title(steps, name + f", from the {self._best} path" * (row < 2) + unit))
             axes.tick_params(labelbottom=row == 1 + len(moving))
         self._time_axis(axes)
         return f" ({len(self._tracks):,} tracks; on the right, the longest)" if len(self._tracks) > 1 else ""
@@ -124,7 +131,7 @@ class Plot:
         outlier = np.concatenate([_outliers(steps) for steps in self._tracks])
         axes.plot(*placed(read[~outlier]).T, ".", color=_READ, ms=3 if lone else 1.5, rasterized=True)
         colours = [_SMOOTHED] if lone else [f"C{i}" for i in (0, 1, 2, 4, 5, 6, 8, 9)]
-        if lone:
+        if lone and self._tracks[0].smoothed:
             axes.plot(*placed(self._tracks[0].estimates.mean[:, order]).T, color=_FILTERED, lw=0.8)
         for i, colour in enumerate(colours[: len(self._tracks)]):
             # One broken line for each colour, so that thousands of tracks draw quickly.
@@ -157,14 +164,15 @@ class Plot:
                 lines = ((lines + 180) % 360 - 180) * METRES_A_DEGREE * shrink
         (read, filtered, best), outlier = lines, _outliers(steps)
         low, high = best - band, best + band
-        axes.fill_between(t, low, high, color=_SMOOTHED, alpha=0.2, lw=0, label="smoothed ± 2 sd")
+        axes.fill_between(t, low, high, color=_SMOOTHED, alpha=0.2, lw=0, label=f"{self._best} ± 2 sd")
         if np.isfinite(read).any():
             size = 5 if len(steps) < 300 else 2
             axes.plot(t[~outlier], read[~outlier], ".", color=_READ, ms=size, label="reading")
             if outlier.any():
                 axes.plot(t[outlier], read[outlier], "x", color=_OUTLIER, ms=4, mew=0.8, label="outlier")
-        axes.plot(t, filtered, color=_FILTERED, lw=0.8, label="filtered")
-        axes.plot(t, best, color=_SMOOTHED, lw=1.2, label="smoothed", marker="o" if len(t) == 1 else "")
+        if steps.smoothed:
+            axes.plot(t, filtered, color=_FILTERED, lw=0.8, label="filtered")
+        axes.plot(t, best, color=_SMOOTHED, lw=1.2, label=self._best, marker="o" if len(t) == 1 else "")
         # Neither wild readings nor the vast bands of undetermined states may set the scale.
         usual = np.minimum(band, 3 * np.median(band))
         seen = np.concatenate([read[~outlier], best - usual, best + usual, np.percentile(filtered, [2, 98])])
@@ -178,6 +186,28 @@ class Plot:
             locator = AutoDateLocator()  # type: ignore[no-untyped-call]
             axes.xaxis.set_major_locator(locator)
             axes.xaxis.set_major_formatter(ConciseDateFormatter(locator))  # type: ignore[no-untyped-call]
+
+
+def measured_states(config: dict[str, Any], states: list[str], size: int) -> list[int]:
+    """The state that each component of a reading measures, or nothing if it is not that simple."""
+    found = set()
+    for sensor in config["sensors"].values():
+        if sensor["type"] == "position":
+            named = [states.index(axis) for axis in "xyz" if axis in states]
+            found.add(tuple(named or range(min(size, len(states)))))
+        elif sensor["type"] == "expression" and set(sensor["h"]) <= set(states):
+            found.add(tuple(map(states.index, sensor["h"])))
+        elif sensor["type"] == "linear":
+            H = np.atleast_2d(sensor["H"])
+            picked = H.argmax(axis=1)
+            found.add(tuple(picked.tolist()) if np.array_equal(H, np.eye(len(states))[picked]) else ())
+        else:
+            return []
+    return list(found.pop())[:size] if len(found) == 1 else []
+
+
+def _title(steps: Steps, what: str) -> str:
+    return f"{steps.track}: {what}" if steps.track else what
 
 
 def _outliers(steps: Steps) -> Any:

@@ -6,11 +6,13 @@ from dataclasses import dataclass
 from typing import Any, ClassVar, Self
 
 import numpy as np
-import orjson
 from numpy.typing import NDArray
 
 Array = NDArray[np.float64]
 Rows = slice | NDArray[Any]
+
+SHOWN_STATUSES = ("accepted", "reordered", "outlier", "duplicate", "rejected")
+"""Where a step has several readings, its row shows the one whose status comes first here."""
 
 SLICE_NUMBERS = 8000
 """Writers yield after about this many numbers, so that a caller on an event loop can let others in."""
@@ -38,6 +40,19 @@ class Readings:
     z: Array
     status: NDArray[np.object_]
     count: NDArray[np.int64]
+
+    @classmethod
+    def by_step(cls, times: Array, t: Array, z: Array, codes: NDArray[Any]) -> Self:
+        """`codes` index `SHOWN_STATUSES`. A reading goes to the nearest step, as on a model's grid."""
+        names = np.array(SHOWN_STATUSES, object)
+        if np.array_equal(times, t):
+            return cls(z, names[codes], np.ones(len(t), np.int64))
+        step = np.searchsorted(times[:-1] + np.diff(times) / 2, t, "right")
+        order = np.lexsort((np.isnan(z).all(axis=1), codes, step))
+        shown = order[np.flatnonzero(np.diff(step[order], prepend=-1))]
+        read, status = np.full((len(times), z.shape[1]), np.nan), np.full(len(times), "", object)
+        read[step[shown]], status[step[shown]] = z[shown], names[codes[shown]]
+        return cls(read, status, np.bincount(step, minlength=len(times)))
 
     def __getitem__(self, rows: Rows) -> "Readings":
         return Readings(self.z[rows], self.status[rows], self.count[rows])
@@ -143,12 +158,6 @@ def timestamps(t: Array) -> list[str]:
     """RFC 3339 in UTC. All have one form, since many parsers take the form of a column from its first row."""
     texts: list[str] = np.datetime_as_string(instants(t), timezone="UTC").tolist()
     return texts
-
-
-def rows_of(numbers: Array) -> list[bytes]:
-    """Each row as its shortest exact decimals between commas, with nothing for NaN."""
-    text = orjson.dumps(np.ascontiguousarray(numbers), option=orjson.OPT_SERIALIZE_NUMPY)
-    return text[2:-2].replace(b"null", b"").split(b"],[")
 
 
 def _distinct(names: list[str]) -> list[str]:

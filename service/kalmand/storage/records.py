@@ -20,7 +20,7 @@ from kalmand.storage import format1
 from kalmand.storage.base import FORMAT_VERSION, Chunk, StoreError
 from kalmand.tracks.track import Track
 
-T = TypeVar("T", bound="_Versioned")
+T = TypeVar("T", bound="Versioned")
 
 CATALOGUE_KEY = 0
 CHUNK_BYTES = 1 << 18
@@ -70,11 +70,11 @@ class Record(msgspec.Struct):
         return Readings(np.frombuffer(self.starts, "<i8"), np.frombuffer(self.values, "<f8"))
 
 
-class _Versioned(msgspec.Struct, array_like=True):
+class Versioned(msgspec.Struct, array_like=True):
     format: int
 
 
-class Catalogue(_Versioned):
+class Catalogue(Versioned):
     next_key: int
     profiles: dict[str, bytes]
 
@@ -87,7 +87,7 @@ class _Table(msgspec.Struct, array_like=True):
     data: bytes
 
 
-class _Snapshot(_Versioned):
+class _Snapshot(Versioned):
     id: str
     config: bytes
     heard: float
@@ -97,7 +97,7 @@ class _Snapshot(_Versioned):
     tables: dict[str, _Table]
 
 
-class _History(_Versioned):
+class _History(Versioned):
     versions: dict[str, int]
     entries: _Table
 
@@ -114,7 +114,7 @@ encode = msgspec.msgpack.Encoder().encode
 
 
 @contextlib.contextmanager
-def _reading(what: str) -> Iterator[None]:
+def reading(what: str) -> Iterator[None]:
     try:
         yield
     except NewerError as error:
@@ -123,8 +123,8 @@ def _reading(what: str) -> Iterator[None]:
         raise StoreError(f"The store is damaged, in {what}: {error}. Restore it from a backup.") from None
 
 
-def _decode(data: bytes, kind: type[T]) -> T:
-    if (format := msgspec.msgpack.decode(data, type=_Versioned).format) > FORMAT_VERSION:
+def decode(data: bytes, kind: type[T]) -> T:
+    if (format := msgspec.msgpack.decode(data, type=Versioned).format) > FORMAT_VERSION:
         raise NewerError(f"its format version is {format}, and this kalmand reads up to {FORMAT_VERSION}")
     return msgspec.msgpack.decode(data, type=kind)
 
@@ -153,7 +153,7 @@ def _unpacked(table: _Table, what: str) -> saving.Table:
 
 
 def record_of(sequence: int, data: bytes) -> Record:
-    with _reading(f"log record {sequence}"):
+    with reading(f"log record {sequence}"):
         record = msgspec.msgpack.decode(data, type=Record)
         whole = len(record.starts) == 8 * (len(record.keys) + 1) and len(record.values) % 8 == 0
         if not whole or record.readings().starts[-1] > len(record.values) // 8:
@@ -166,9 +166,9 @@ def catalogue(next_key: int, profiles: dict[str, bytes]) -> bytes:
 
 
 def catalogue_of(data: bytes) -> Catalogue:
-    with _reading("the catalogue"):
+    with reading("the catalogue"):
         if not format1.is_record(data):
-            return _decode(data, Catalogue)
+            return decode(data, Catalogue)
         old = msgspec.msgpack.decode(data, type=format1.Catalogue)
         return Catalogue(1, old.next_key, old.profiles)
 
@@ -184,10 +184,10 @@ def snapshot(track: Track, id: str, heard: float, sequence: int) -> bytes:
 
 def restore(key: int, data: bytes) -> Restored:
     old = format1.is_record(data)
-    with _reading(f"the snapshot of key {key}"):
-        found = msgspec.msgpack.decode(data, type=format1.Snapshot) if old else _decode(data, _Snapshot)
+    with reading(f"the snapshot of key {key}"):
+        found = msgspec.msgpack.decode(data, type=format1.Snapshot) if old else decode(data, _Snapshot)
     compiled = compile_stored(found.config)
-    with _reading(f"the snapshot of track {found.id!r}"):
+    with reading(f"the snapshot of track {found.id!r}"):
         if isinstance(found, format1.Snapshot):
             saved, format = format1.saved(compiled, found.buffer), 1
         else:
@@ -208,7 +208,7 @@ def replaced(change: Replace | format1.Rewrite) -> Restored:
     if isinstance(change, Replace):
         history = [entries(compiled, restored.id, data) for data in change.history]
     else:
-        with _reading(f"the history of track {restored.id!r}"):
+        with reading(f"the history of track {restored.id!r}"):
             tables = [format1.entries(compiled, *block, of_earlier_config=True) for block in change.history]
             history = [saving.entries_of(compiled.estimator, format1.versions(compiled), it) for it in tables]
     track.stored, track.pending = change.position, [it.block() for it in history]
@@ -237,10 +237,10 @@ def chunks(
 
 def entries(compiled: CompiledConfig, id: str, data: bytes) -> Entries:
     """Those of a chunk."""
-    with _reading(f"the history of track {id!r}"):
+    with reading(f"the history of track {id!r}"):
         if format1.is_chunk(data):
             return saving.entries_of(
                 compiled.estimator, format1.versions(compiled), format1.chunk(compiled, data)
             )
-        found = _decode(data, _History)
+        found = decode(data, _History)
         return saving.entries_of(compiled.estimator, found.versions, _unpacked(found.entries, "entries"))

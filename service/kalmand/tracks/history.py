@@ -102,6 +102,11 @@ class History:
         if count:
             yield Entries.joined(group[::-1] if backward else group)
 
+    def whole(self) -> Entries:
+        """All that retention has kept."""
+        entries = Entries.joined([*self._pieces(self.oldest, LATEST, backward=False)])
+        return entries if self.oldest == EARLIEST else entries.at(entries.t >= self.oldest)
+
     def entry_at(self, t: int) -> Entries | None:
         """The last one up to a time."""
         return next((block.last() for block in self.blocks(EARLIEST, t, backward=True)), None)
@@ -133,6 +138,8 @@ class History:
     def _smooth_back(self, start: int) -> BackwardPass:
         """To the first entry from a time on."""
         smoother, end = BackwardPass.begin(self.estimator), LATEST
+        if start > self.newest:
+            return smoother
         if later := [t for t in list(self._waypoints) if t >= start]:
             smoother, end = self._waypoints[min(later)], min(later) - 1
         for block in self.blocks(start, end, backward=True):

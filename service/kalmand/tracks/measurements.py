@@ -2,16 +2,19 @@
 
 import math
 import re
+from collections.abc import Sequence
 from typing import Any
 
 import msgspec
+import numpy as np
 
 from kalmand.config import sensors, values
 from kalmand.config.compiled import CompiledConfig
 from kalmand.config.limits import Limits
 from kalmand.config.schema import RegressionModel
-from kalmand.estimation import readings, status
+from kalmand.estimation import Array, Integers, readings, status
 from kalmand.estimation.algebra import LARGEST
+from kalmand.estimation.buffer import Buffer
 from kalmand.estimation.sensors import check_readable
 from kalmand.estimation.spec import Sensor
 from kalmand.problems import Problem, choices, quote
@@ -153,6 +156,42 @@ def _overrides(item: Measurement, compiled: CompiledConfig, sensor: Sensor) -> d
         check_readable(H, compiled.geographic, compiled.readable, "H")
         own["H"] = H.ravel().tolist()
     return own
+
+
+def pack_columns(
+    compiled: CompiledConfig, t: Integers, z: Array, sensor: Sequence[str | None] | None, R: Array | None
+) -> readings.Readings | None:
+    """Many readings at once, with NaN for what is missing. `R` has one variance for each.
+
+    Gives None if any of them needs `pack`, which also says what is wrong with it.
+    """
+    try:
+        index = (
+            np.full(len(t), compiled.sensors[None][0])
+            if sensor is None
+            else np.array([compiled.sensors[name][0] for name in sensor])
+        )
+    except KeyError:
+        return None
+    layout, (count, width) = compiled.layout, z.shape
+    sizes = np.take(layout.sensors, index)
+    # A smaller sensor's readings may be padded with NaN.
+    fits = sizes == width if sensor is None else np.isnan(z[np.arange(width) >= sizes[:, None]])
+    if compiled.regressed or sizes.max() > width or not fits.all():
+        return None
+    flags, own = np.zeros(count, np.int64), {}
+    if R is not None:
+        if R.ndim != 1 or R.dtype != float or ((R <= 0) | (R > LARGEST)).any():
+            return None
+        flags, columns = np.where(np.isnan(R), 0, status.OWN_R), np.arange(layout.max_dim_z**2)
+        own["R"] = np.where(columns % (sizes[:, None] + 1) == 0, R[:, None], 0.0)
+    return readings.Readings.of_columns(layout, t.astype(float), index, flags, z, own)
+
+
+def trial(item: Measurement, compiled: CompiledConfig, t: int) -> int:
+    """What would become of a track's first reading. One that raises an exception will do so again."""
+    code = int(Buffer(compiled.estimator).feed(readings.Readings.of([pack(item, compiled, t)])).codes[0])
+    return status.ACCEPTED if code == status.RAISED else code
 
 
 def sensor_of(name: str | None, compiled: CompiledConfig) -> tuple[int, int]:

@@ -4,7 +4,7 @@ from kalmand.config.compiled import CompiledConfig
 from kalmand.estimation.buffer import UNLIMITED, Buffer, Outcome
 from kalmand.estimation.readings import Readings
 from kalmand.estimation.reports import ACK
-from kalmand.estimation.views import Block
+from kalmand.estimation.views import Block, Entries
 
 
 class Track:
@@ -22,3 +22,14 @@ class Track:
         outcome = self.buffer.feed(readings, detail, step_limit)
         self.pending += outcome.blocks()
         return outcome.checked()
+
+    def let_go(self) -> None:
+        """Drop pending entries that are past the config's retention, for a track that has no store."""
+        if (retention := self.compiled.config.retention) is None:
+            return
+        while self.pending:
+            oldest = Entries.of(self.compiled.layout, self.pending[0])
+            if oldest.t[-1] >= self.buffer.newest - retention * 1e6:
+                return
+            self.stored += len(oldest)
+            del self.pending[0]

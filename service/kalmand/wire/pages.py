@@ -11,6 +11,7 @@ from kalmand import export
 from kalmand.config.compiled import CompiledConfig
 from kalmand.estimation.reports import Gaussians
 from kalmand.estimation.views import Entries
+from kalmand.export.writers import WRITERS
 from kalmand.problems import Problem, quote
 from kalmand.tracks import readings
 from kalmand.tracks.history import LATEST, History
@@ -78,7 +79,7 @@ def _with_readings(compiled: CompiledConfig, item: bytes, step: Entries) -> byte
 
 def as_file(past: History, query: Query, track_id: str, format: str) -> tuple[Iterator[bytes], str | None]:
     """The pieces of a file, and the next page's cursor."""
-    kind, states, geographic = export.WRITERS[format], past.compiled.states, past.compiled.geographic
+    kind, states, geographic = WRITERS[format], past.compiled.states, past.compiled.geographic
     if kind.needs_geography and not geographic:
         cause = f"{format} needs latitude and longitude, but the frame of {quote(track_id)} is not wgs84"
         raise Problem(f"format: {cause}; ask for csv or json")

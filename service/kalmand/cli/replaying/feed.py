@@ -5,22 +5,33 @@ import dataclasses
 import time
 from collections import Counter
 from collections.abc import AsyncIterator, Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from kalmand.cli.failure import say
 from kalmand.cli.reading import counted
+from kalmand.export.steps import SHOWN_STATUSES
 from kalmand_client.files import Recording
 
 BATCH = 1000
 GROUP = 250_000
-"""The readings that a private service holds at once, unless one track has more."""
+"""The readings that are held at once without a service, unless one track has more."""
 EXAMPLES = 5
-STATUSES = ("accepted", "reordered", "outlier", "duplicate", "rejected")
-"""Where a step has several readings, its row shows the one whose status comes first here."""
-CODES = {status: code for code, status in enumerate(STATUSES)}
+CODES = {status: code for code, status in enumerate(SHOWN_STATUSES)}
+
+
+class Sent(NamedTuple):
+    """What became of some rows of a recording."""
+
+    rows: NDArray[np.int64]
+    codes: NDArray[Any]
+    """As in `CODES`."""
+    reasons: dict[int, tuple[str, str]]
+    """The message and the code of each rejection, by position."""
+    results: list[bytes]
+    """As JSON, if that was asked for."""
 
 
 class Tally:
@@ -28,23 +39,16 @@ class Tally:
         self.counts: Counter[str] = Counter()
         self._rejections: list[str] = []
 
-    def add(self, results: list[dict[str, Any]], lines: NDArray[np.int64]) -> list[int]:
-        """Returns the code of each status."""
-        statuses = [result["status"] for result in results]
-        self.counts.update(statuses)
-        if len(self._rejections) < min(EXAMPLES, self.counts["rejected"]):
-            self._rejections += [
-                f"  line {line}: {result['reason']['message']} [{result['reason']['code']}]"
-                for result, line in zip(results, lines, strict=True)
-                if result["status"] == "rejected"
-            ]
-        return [CODES[status] for status in statuses]
+    def add(self, sent: Sent, recording: Recording) -> None:
+        self.counts.update(dict(zip(SHOWN_STATUSES, np.bincount(sent.codes).tolist(), strict=False)))
+        for position, (message, code) in list(sent.reasons.items())[: EXAMPLES - len(self._rejections)]:
+            self._rejections.append(f"  line {recording.line[sent.rows[position]]}: {message} [{code}]")
 
     def report(self, unusable: int) -> None:
-        parts = ", ".join(f"{self.counts[it]:,} {it}" for it in STATUSES if self.counts[it])
+        parts = ", ".join(f"{self.counts[it]:,} {it}" for it in SHOWN_STATUSES if self.counts[it])
         left_out = f"; {counted(unusable, 'unusable row')}" if unusable else ""
         say(f"{counted(self.counts.total(), 'reading')}: {parts}{left_out}.")
-        for rejection in self._rejections[:EXAMPLES]:
+        for rejection in self._rejections:
             say(rejection)
         if self.counts["outlier"] > max(5, self.counts.total() / 20):
             say("So many outliers suggest that the model does not suit the data; --config gives another.")
@@ -73,7 +77,7 @@ async def batches(recording: Recording, speed: float | None) -> AsyncIterator[li
 
 
 def groups(recording: Recording) -> Iterator[Recording]:
-    """The recording in parts of whole tracks, so that the service need not hold every history at once."""
+    """The recording in parts of whole tracks, so that not every history is held at once."""
     sizes = np.bincount(recording.track, minlength=len(recording.track_ids))
     numbers = (np.cumsum(sizes) - sizes) // GROUP
     # Ready-made measurements may differ in their states, which must all be known for the header.

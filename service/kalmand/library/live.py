@@ -1,0 +1,151 @@
+"""A filter that takes readings one at a time."""
+
+import functools
+import json
+import os
+import tempfile
+from datetime import date
+from pathlib import Path
+from typing import Any, Self
+
+import numpy as np
+
+from kalmand.estimation import reports
+from kalmand.library.configs import LIMITS, ConfigLike, plain, profile_of
+from kalmand.library.estimates import Estimates, Kind
+from kalmand.library.run import Run
+from kalmand.problems import Problem, quote
+from kalmand.storage import records, track_file
+from kalmand.storage.base import StoreError
+from kalmand.tracks import forecasts, measurements, states
+from kalmand.tracks.history import History
+from kalmand.tracks.track import Track
+from kalmand_client.frames import Form, microseconds_of
+from kalmand_client.replies import Forecast, Gaussian, Result
+
+_SECOND = 1_000_000
+_SHORT = 3
+"""A reading with more components than this, that does not fit, may be a whole series."""
+
+_positions = functools.lru_cache(256)(reports.positions)
+
+
+class Filter:
+    """One track, exactly as the service would run it. `config` is a config or a built-in profile's name.
+
+    It keeps its history, all of it unless the config has a `retention`. Use it from one thread at a time.
+    """
+
+    def __init__(self, config: ConfigLike = "default") -> None:
+        self._run = Run(profile_of(config))
+        self._latest: int | None = None
+        self._dated = False
+
+    @property
+    def config(self) -> dict[str, Any]:
+        """From the first reading on, it has every default filled in."""
+        return (self._run.track.compiled if self._run.track else self._run.profile).config.document()
+
+    @property
+    def states(self) -> list[str]:
+        """Their names. Where the first reading gives the dimensions, there are none before it."""
+        unsized = not self._run.track and getattr(self._run.profile.config.model, "dims", 0) is None
+        return [] if unsized else list(self._track().compiled.states)
+
+    def _track(self) -> Track:
+        """Before any reading, one that knows only the prior."""
+        return self._run.track or Track(self._run.profile.compiled(1, LIMITS))
+
+    def update(
+        self,
+        z: Any,
+        t: Any = None,
+        *,
+        sensor: str | None = None,
+        R: Any = None,
+        H: Any = None,
+        origin: Any = None,
+        u: Any = None,
+        regressors: Any = None,
+    ) -> Result:
+        """Take one reading, with NaN or None for what is missing. It may be late, within the config's window.
+
+        `t` is seconds or a datetime, and defaults to one second after the latest. A reading that is rejected
+        raises `Problem` and changes nothing.
+        """
+        following = 0 if self._latest is None else self._latest + _SECOND
+        at, reading = following if t is None else microseconds_of(t), _with_nulls(plain(z))
+        given = {"sensor": sensor, "R": R, "H": H, "origin": origin, "u": u, "regressors": regressors}
+        taken = self._run.take([measurements.convert({"z": reading, **plain(given)})], [at], reports.FULL)
+        if problem := taken.problems.get(0):
+            series = isinstance(reading, list) and (
+                len(reading) > _SHORT or any(isinstance(it, list) for it in reading)
+            )
+            hint = ". For a whole series, use kalmand.filter or kalmand.smooth"
+            misfit = problem.code == "limit" or problem.detail.startswith("z: expected")
+            raise Problem(problem.detail + hint * (series and misfit), problem.code)
+        assert self._run.track
+        assert taken.outcome
+        self._run.track.let_go()
+        self._latest = at if self._latest is None else max(at, self._latest)
+        self._dated |= isinstance(t, str | date | np.datetime64)
+        shape, report = taken.outcome.report(0)
+        return Result(reports.read(_positions(self._run.track.compiled.layout, shape), report))
+
+    def state(self, at: Any = None) -> Gaussian:
+        """The estimate at any time, given all data: smoothed before the newest step, predicted after it."""
+        track = self._track()
+        found = states.state_at(track, None if at is None else microseconds_of(at), lambda: History(track))
+        gaussians = found() if callable(found) else found
+        return Gaussian({"t": float(gaussians.t[0]), "mean": gaussians.mean[0], "cov": gaussians.cov[0]})
+
+    def forecast(self, at: Any = None, *, sensor: str | None = None, **fields: Any) -> Forecast:
+        """What a sensor would read at any time. It also takes `regressors`, `origin`, `H` and `R`."""
+        like, track = measurements.convert({"z": None, "sensor": sensor, **plain(fields)}), self._track()
+        if isinstance(like, measurements.Unreadable):
+            raise like.problem
+        t = None if at is None else microseconds_of(at)
+        return Forecast(forecasts.forecast(History(track), track.buffer.state, t, like))
+
+    def history(self, kind: Kind = "filtered") -> Estimates:
+        """The estimate at every step so far, "filtered" or "smoothed"."""
+        if kind not in ("filtered", "smoothed"):
+            raise Problem(f'kind: expected "filtered" or "smoothed", but got {quote(kind)}')
+        return Estimates.of([History(self._track())], None, kind, Form(dated=self._dated))
+
+    def __getstate__(self) -> bytes:
+        track = records.replacement(0, self._run.track, "", 0.0) if self._run.track else None
+        return track_file.encode(self._run.profile.config.text(), self._latest, self._dated, track)
+
+    def __setstate__(self, data: bytes) -> None:
+        saved = track_file.decode(data)
+        track = records.replaced(saved.track).track if saved.track else None
+        self._run = Run(profile_of(json.loads(saved.profile)), track)
+        self._latest, self._dated = saved.latest, saved.dated
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write it with its history. A failure leaves any earlier file whole. Later versions can load it."""
+        target = Path(path)
+        with tempfile.TemporaryDirectory(dir=target.parent) as folder:
+            with (draft := Path(folder, "draft")).open("wb") as file:
+                file.write(self.__getstate__())
+                file.flush()
+                os.fsync(file.fileno())
+            draft.replace(target)
+
+    @classmethod
+    def load(cls, path: str | os.PathLike[str]) -> Self:
+        """It goes on exactly as the one that was saved would have."""
+        loaded = cls.__new__(cls)
+        try:
+            loaded.__setstate__(Path(path).read_bytes())
+        except StoreError as error:
+            raise Problem(f"path: cannot load {path}. {error}") from None
+        return loaded
+
+
+def _with_nulls(z: Any) -> Any:
+    """None for NaN, and for the missing value of pandas."""
+    if isinstance(z, list):
+        return [_with_nulls(value) for value in z]
+    return None if (isinstance(z, float) and z != z) or type(z).__name__ == "NAType" else z

@@ -1,0 +1,122 @@
+"""Taking readings through one track, in the caller's own thread."""
+
+import math
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from kalmand.config import values
+from kalmand.config.compiled import CompiledConfig
+from kalmand.config.profiles import Profile
+from kalmand.estimation import Integers
+from kalmand.estimation.buffer import Outcome
+from kalmand.estimation.readings import Readings
+from kalmand.estimation.reports import ACK
+from kalmand.estimation.status import REJECTED
+from kalmand.library.configs import LIMITS
+from kalmand.problems import Problem
+from kalmand.tracks import measurements
+from kalmand.tracks.measurements import Item, Unreadable
+from kalmand.tracks.track import Track
+from kalmand_client.frames import Table
+
+LIGHT_READINGS, HEAVY_READINGS = 20_000, 200
+"""In one call of the kernels, which Ctrl-C has to wait for."""
+
+
+class Taken(NamedTuple):
+    """What became of some readings."""
+
+    codes: Integers
+    """`REJECTED` for one that is malformed, and a later code for one that the filter could not take."""
+    problems: dict[int, Problem]
+    """For each of those, by position."""
+    outcome: Outcome | None = None
+    reached: Sequence[int] = ()
+    """The positions of the readings that `outcome` is about."""
+
+
+class Run:
+    """A track, from before the first reading that it takes, which may give it its dimensions."""
+
+    def __init__(self, profile: Profile, track: Track | None = None) -> None:
+        self.profile, self.track = profile, track
+
+    def take(self, items: Sequence[Item], times: Sequence[int] | None = None, detail: int = ACK) -> Taken:
+        """Measurements, at their own times or at these microseconds. A bad one spoils only itself."""
+        codes, problems, rows = np.full(len(items), REJECTED), {}, {}
+        for position, item in enumerate(items):
+            try:
+                if isinstance(item, Unreadable):
+                    raise item.problem
+                t = values.microseconds(item.t or 0.0) if times is None else times[position]
+                if self.track is None:
+                    compiled = self.profile.compiled(item.components, LIMITS)
+                    if (code := measurements.trial(item, compiled, t)) >= REJECTED:
+                        codes[position] = code
+                        raise measurements.fault(code, compiled, LIMITS)
+                    self.track = Track(compiled)
+                rows[position] = measurements.pack(item, self.track.compiled, t)
+            except Problem as problem:
+                problems[position] = problem
+        if not rows:
+            return Taken(codes, problems)
+        fed, reached = self._feed(Readings.of([*rows.values()]), detail), [*rows]
+        codes[reached] = fed.codes
+        problems |= {reached[index]: problem for index, problem in fed.problems.items()}
+        return Taken(codes, dict(sorted(problems.items())), fed.outcome, reached)
+
+    def take_rows(self, table: Table, rows: Integers) -> Iterator[tuple[Integers, Taken]]:
+        """Some rows of a table, in that order. Yields them a piece at a time, with what became of them."""
+        try:
+            compiled = (
+                self.track.compiled if self.track else self.profile.compiled(_components(table), LIMITS)
+            )
+        except Problem as problem:
+            yield rows, Taken(np.full(len(rows), REJECTED), dict.fromkeys(range(len(rows)), problem))
+            return
+        self.track, size = self.track or Track(compiled), HEAVY_READINGS if compiled.heavy else LIGHT_READINGS
+        for start in range(0, len(rows), size):
+            piece = rows[start : start + size]
+            own = {name: column[piece] for name, column in table.fields.items()}
+            readings = None
+            if own.keys() <= {"sensor", "R"}:
+                sensors = own["sensor"].tolist() if "sensor" in own else None
+                readings = measurements.pack_columns(
+                    compiled, table.t[piece], table.z[piece], sensors, own.get("R")
+                )
+            if readings:
+                yield piece, self._feed(readings, ACK)
+            else:
+                yield (
+                    piece,
+                    self.take(
+                        [_item(table, row, compiled) for row in piece.tolist()], table.t[piece].tolist()
+                    ),
+                )
+
+    def _feed(self, readings: Readings, detail: int) -> Taken:
+        assert self.track
+        outcome = self.track.feed(readings, detail, LIMITS.step_readings)
+        codes, compiled = outcome.codes, self.track.compiled
+        rejected = np.flatnonzero(codes >= REJECTED).tolist()
+        return Taken(codes, {it: measurements.fault(codes[it], compiled, LIMITS) for it in rejected}, outcome)
+
+
+def _components(table: Table) -> int:
+    """Those of its first reading, which among several sensors' may be padded."""
+    given = np.flatnonzero(~np.isnan(table.z[0]))
+    several = "sensor" in table.fields and len(set(table.fields["sensor"])) > 1
+    return int(given[-1]) + 1 if several and len(given) else table.z.shape[1]
+
+
+def _item(table: Table, row: int, compiled: CompiledConfig) -> Item:
+    z: list[float | None] = [None if math.isnan(value) else value for value in table.z[row].tolist()]
+    named = "sensor" in table.fields
+    _, size = compiled.sensors.get(table.fields["sensor"][row] if named else None, (0, len(z)))
+    if named and z[size:].count(None) == len(z[size:]):
+        z = z[:size]
+    return measurements.convert(
+        {"z": None if named and z.count(None) == len(z) else z, **table.extras(row, size)}
+    )
