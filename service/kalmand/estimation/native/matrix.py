@@ -18,6 +18,8 @@ from numba.extending import (
     type_callable,
 )
 
+from kalmand.estimation.native import checks
+
 Array = npt.NDArray[np.float64]
 DOUBLE = ir.DoubleType()
 INTEGER = ir.IntType(64)
@@ -25,7 +27,7 @@ _BYTES = ir.IntType(8).as_pointer()
 
 
 class Matrix(Protocol):
-    """`m[i, j]` is an element; `v[j]` is `v[0, j]`. Set NUMBA_BOUNDSCHECK=1 to have indices checked."""
+    """`m[i, j]` is an element; `v[j]` is `v[0, j]`. NUMBA_BOUNDSCHECK=1 has indices and views checked."""
 
     rows: int
     cols: int
@@ -68,12 +70,7 @@ def _element(context: Any, builder: Any, signature: Any, args: Any) -> Any:
     matrix, index = args[:2]
     paired = isinstance(signature.args[1], types.BaseTuple)
     i, j = cgutils.unpack_tuple(builder, index) if paired else (INTEGER(0), index)
-    if context.enable_boundscheck:
-        _, rows, cols, _ = cgutils.unpack_tuple(builder, matrix)
-        outside = builder.or_(builder.icmp_unsigned(">=", i, rows), builder.icmp_unsigned(">=", j, cols))
-        with cgutils.if_unlikely(builder, outside):
-            message = f"matrix index out of range in {context.fndesc.qualname}"
-            context.call_conv.return_user_exc(builder, IndexError, (message,))
+    checks.index(context, builder, matrix, i, j)
     return _locate(builder, matrix, i, j)
 
 
@@ -104,42 +101,47 @@ def _set(context: Any, builder: Any, signature: Any, args: Any) -> Any:
 
 def _constructor(emit: Callable[..., Any], *arguments: Any) -> tuple[Any, Callable[..., Any]]:
     def generate(context: Any, builder: Any, _signature: Any, args: Any) -> Any:
-        return assemble(context, builder, *emit(builder, *args))
+        return assemble(context, builder, *emit(context, builder, *args))
 
     return MATRIX(*(types.int64 if kind is int else kind for kind in arguments)), generate
 
 
 def _block(_context: Any, m: Any, top: Any, left: Any, rows: Any, cols: Any) -> Any:
-    def emit(builder: Any, m: Any, top: Any, left: Any, rows: Any, cols: Any) -> Any:
+    def emit(context: Any, builder: Any, m: Any, top: Any, left: Any, rows: Any, cols: Any) -> Any:
+        checks.rectangle(context, builder, "block", m, (top, left), (rows, cols))
         return _locate(builder, m, top, left), rows, cols, builder.extract_value(m, 3)
 
     return _constructor(emit, MATRIX, int, int, int, int)
 
 
 def _row(_context: Any, m: Any, i: Any) -> Any:
-    def emit(builder: Any, m: Any, i: Any) -> Any:
+    def emit(context: Any, builder: Any, m: Any, i: Any) -> Any:
         cols = builder.extract_value(m, 2)
+        checks.rectangle(context, builder, "row", m, (i, INTEGER(0)), (INTEGER(1), cols))
         return _locate(builder, m, i, INTEGER(0)), INTEGER(1), cols, cols
 
     return _constructor(emit, MATRIX, int)
 
 
 def _view(_context: Any, v: Any, start: Any, rows: Any, cols: Any) -> Any:
-    def emit(builder: Any, v: Any, start: Any, rows: Any, cols: Any) -> Any:
+    def emit(context: Any, builder: Any, v: Any, start: Any, rows: Any, cols: Any) -> Any:
+        checks.stretch(context, builder, "view", v, start, (rows, cols))
         return _locate(builder, v, INTEGER(0), start), rows, cols, cols
 
     return _constructor(emit, MATRIX, int, int, int)
 
 
 def _part(_context: Any, v: Any, start: Any, size: Any) -> Any:
-    def emit(builder: Any, v: Any, start: Any, size: Any) -> Any:
+    def emit(context: Any, builder: Any, v: Any, start: Any, size: Any) -> Any:
+        checks.stretch(context, builder, "part", v, start, (INTEGER(1), size))
         return _locate(builder, v, INTEGER(0), start), INTEGER(1), size, size
 
     return _constructor(emit, MATRIX, int, int)
 
 
 def _zeros(_context: Any, rows: Any, cols: Any) -> Any:
-    def emit(builder: Any, rows: Any, cols: Any) -> Any:
+    def emit(context: Any, builder: Any, rows: Any, cols: Any) -> Any:
+        checks.sizes(context, builder, "zeros", rows, cols)
         size = builder.mul(rows, cols)
         data = builder.alloca(DOUBLE, size=size)
         cgutils.memset(builder, data, builder.mul(size, INTEGER(8)), 0)
@@ -149,7 +151,8 @@ def _zeros(_context: Any, rows: Any, cols: Any) -> Any:
 
 
 def _borrow(_context: Any, rows: Any, cols: Any) -> Any:
-    def emit(builder: Any, rows: Any, cols: Any) -> Any:
+    def emit(context: Any, builder: Any, rows: Any, cols: Any) -> Any:
+        checks.sizes(context, builder, "borrow", rows, cols)
         calloc = _libc(builder, "calloc", _BYTES, INTEGER, INTEGER)
         data = builder.call(calloc, [builder.mul(rows, cols), INTEGER(8)])
         rows = builder.select(cgutils.is_null(builder, data), INTEGER(0), rows)
@@ -193,6 +196,6 @@ zeros = cast(Callable[[int, int], Matrix], intrinsic(_zeros))
 borrow = cast(Callable[[int, int], Matrix], intrinsic(_borrow))
 """`borrow(rows, cols)`: zeros on the heap, for what is too large for the stack. No rows if memory is out."""
 release = cast(Callable[[Matrix], None], intrinsic(_release))
-"""`release(m)`: give back what was borrowed."""
+"""`release(m)`: give back what was borrowed. An exception that passes it by leaks the memory."""
 matrix_of = cast(Callable[[Array], Matrix], intrinsic(_matrix_of))
 """`matrix_of(array)`: a view of a contiguous NumPy array of one or two dimensions."""

@@ -18,10 +18,15 @@ from numba.core.typeconv.castgraph import Conversion
 from numba.core.typing.templates import AttributeTemplate, infer_getattr
 from numba.extending import intrinsic, lower_builtin, lower_cast, models, register_model
 
-from kalmand.estimation.native import compiler
+from kalmand.estimation.native import checks, compiler
 from kalmand.estimation.native.matrix import DOUBLE, INTEGER, MATRIX, Array, Matrix, assemble
 
 S = TypeVar("S", bound="Struct")
+
+
+def _counted(count: int, words: list[Array]) -> Array:
+    """The words of some structs. Their count lies just before them, for `element` to check against."""
+    return np.concatenate([np.array([count], dtype=float), *words])[1:]
 
 
 class Struct:
@@ -47,7 +52,7 @@ class Struct:
                 f"{type(self).__name__} has no field {unknown[0]!r}. "
                 f"Its fields are: {', '.join(self.OFFSETS) or 'none'}."
             )
-        self.words = np.zeros(self.SIZE)
+        self.words = _counted(1, [np.zeros(self.SIZE)])
         self.address: int = self.words.ctypes.data
         self.fields = fields
         self._referenced: list[Array] = []
@@ -64,8 +69,8 @@ class Struct:
         if isinstance(value, Struct):
             return value.address
         if isinstance(value, list):
-            self._referenced.append(np.concatenate([item.words for item in value]))
-            return int(self._referenced[-1].ctypes.data)
+            self._referenced.append(_counted(len(value), [item.words for item in value]))
+            return int(self._referenced[-1].ctypes.data) if value else 0
         if isinstance(value, np.ndarray):
             self._referenced.append(np.atleast_2d(np.ascontiguousarray(value, dtype=float)))
             return self._referenced[-1].ctypes.data, *self._referenced[-1].shape
@@ -150,6 +155,12 @@ class _Fields(AttributeTemplate):
         return _field_type(kind.struct, name) if name in kind.struct.OFFSETS else None
 
 
+def _check_present(context: Any, builder: Any, kind: _Reference, value: Any) -> None:
+    if context.enable_boundscheck:
+        problem = f"use of a {kind.struct.__name__} that was left out"
+        checks.refuse(context, builder, cgutils.is_null(builder, value), RuntimeError, problem)
+
+
 @lower_getattr_generic(_Reference)  # type: ignore[untyped-decorator]
 def _get(context: Any, builder: Any, kind: _Reference, value: Any, name: str) -> Any:
     def word(index: int = 0) -> Any:
@@ -157,6 +168,7 @@ def _get(context: Any, builder: Any, kind: _Reference, value: Any, name: str) ->
 
     if name in kind.constants:
         return INTEGER(kind.constants[name])
+    _check_present(context, builder, kind, value)
     field = _field_type(kind.struct, name)
     if isinstance(field, types.Number | types.Boolean):
         return context.cast(builder, word(), types.float64, field)
@@ -169,6 +181,7 @@ def _get(context: Any, builder: Any, kind: _Reference, value: Any, name: str) ->
 
 @lower_setattr_generic(_Reference)  # type: ignore[untyped-decorator]
 def _set(context: Any, builder: Any, signature: Any, args: Any, name: str) -> None:
+    _check_present(context, builder, signature.args[0], args[0])
     target = cgutils.gep_inbounds(builder, args[0], signature.args[0].struct.OFFSETS[name])
     builder.store(context.cast(builder, args[1], signature.args[1], types.float64), target)
 
@@ -176,8 +189,13 @@ def _set(context: Any, builder: Any, signature: Any, args: Any, name: str) -> No
 def overlay(struct: type[S]) -> Callable[[Matrix], S]:
     """A kernel function that reads the start of a vector as this struct."""
 
+    def generate(context: Any, builder: Any, _signature: Any, args: Any) -> Any:
+        shape = INTEGER(1), INTEGER(struct.SIZE)
+        checks.stretch(context, builder, f"overlay of {struct.__name__}", args[0], INTEGER(0), shape)
+        return builder.extract_value(args[0], 0)
+
     def typer(_context: Any, vector: Any) -> Any:
-        return _Reference(struct)(MATRIX), lambda _c, builder, _s, args: builder.extract_value(args[0], 0)
+        return _Reference(struct)(MATRIX), generate
 
     return cast(Callable[[Matrix], S], intrinsic(typer))
 
@@ -207,11 +225,16 @@ def _element(_context: Any, first: Any, index: Any) -> Any:
     if first.struct is Struct:
         raise errors.TypingError("element needs the size of the struct: downcast the field first")
 
-    def generate(_context: Any, builder: Any, _signature: Any, args: Any) -> Any:
+    def generate(context: Any, builder: Any, _signature: Any, args: Any) -> Any:
+        if context.enable_boundscheck:
+            _check_present(context, builder, first, args[0])
+            count = builder.fptosi(builder.load(builder.gep(args[0], [INTEGER(-1)])), INTEGER)
+            outside = builder.icmp_unsigned(">=", args[1], count)
+            checks.refuse(context, builder, outside, IndexError, "element out of range")
         return builder.gep(args[0], [builder.mul(args[1], INTEGER(first.struct.SIZE))])
 
     return first(first, types.int64), generate
 
 
 element = cast(Callable[[S, int], S], intrinsic(_element))
-"""`element(field, i)`: one struct of a field that was given a list."""
+"""`element(field, i)`: one struct of a field that was given a list. It serves for nothing but a field."""
