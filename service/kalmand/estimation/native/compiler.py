@@ -89,7 +89,9 @@ def _callback(kernel: Callable[..., Any] | Sized) -> Any:
 
 def address_of(kernel: Callable[..., Any] | Sized) -> int:
     """Compile a kernel by itself, so that a struct can point to it."""
-    return int(_callback(kernel).address)
+    callback = _callback(kernel)
+    # The C wrapper would print an exception and pass over it.
+    return int(callback._library.get_pointer_to_function(callback.native_name.removeprefix("cfunc.")))
 
 
 @functools.cache

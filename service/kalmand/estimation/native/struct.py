@@ -10,7 +10,6 @@ from collections.abc import Callable, Sequence
 from typing import Any, ClassVar, Self, TypeVar, cast, get_args, get_origin, get_type_hints
 
 import numpy as np
-from llvmlite import ir
 from numba import types
 from numba.core import cgutils, errors
 from numba.core.imputils import lower_getattr_generic, lower_setattr_generic
@@ -134,8 +133,16 @@ for _kind in (_Reference, _Function):
 
 @lower_builtin(_Function, types.VarArg(types.Any))  # type: ignore[untyped-decorator]
 def _call(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-    kind = ir.FunctionType(context.get_value_type(signature.return_type), [arg.type for arg in args[1:]])
-    return builder.call(builder.bitcast(args[0], kind.as_pointer()), args[1:])
+    """Call by Numba's own convention, whose status carries an exception on to the caller."""
+    problem = "call of a function field that was left out"
+    checks.refuse(context, builder, cgutils.is_null(builder, args[0]), RuntimeError, problem)
+    convention, declared = context.call_conv, signature.args[0].signature
+    kind = convention.get_function_type(declared.return_type, declared.args)
+    callee = builder.bitcast(args[0], kind.as_pointer())
+    status, result = convention.call_function(builder, callee, declared.return_type, declared.args, args[1:])
+    with cgutils.if_unlikely(builder, status.is_error):
+        convention.return_status_propagate(builder, status)
+    return result
 
 
 @functools.cache
