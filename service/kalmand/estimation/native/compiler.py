@@ -4,14 +4,12 @@ import functools
 from collections.abc import Callable
 from typing import Annotated, Any, NamedTuple, ParamSpec, TypeVar, cast, get_args, get_origin, get_type_hints
 
-import numba
 import numpy as np
 import numpy.typing as npt
 from numba import types
-from numba.core.ccallback import CFunc
 from numba.extending import register_jitable
 
-from kalmand.estimation.native.cache import KernelCache
+from kalmand.estimation.native import dependencies, loader
 from kalmand.estimation.native.matrix import MATRIX, Array, Matrix
 from kalmand.estimation.native.pipeline import LINKED, UNROLLED, VECTORISED, WHOLE
 
@@ -54,6 +52,7 @@ def _signature(function: Callable[..., Any]) -> Any:
 
 def kernel(function: Callable[P, R]) -> Callable[P, R]:
     """A function for other kernels to call, compiled as part of them."""
+    dependencies.KERNELS.add(function)
     return register_jitable(pipeline_class=LINKED, **_OPTIONS)(function)
 
 
@@ -74,33 +73,25 @@ class Sized(NamedTuple):
 
 
 @functools.cache
-def _callback(kernel: Callable[..., Any] | Sized) -> Any:
+def _callback(kernel: Callable[..., Any] | Sized) -> loader.Code:
     function = kernel.function if isinstance(kernel, Sized) else kernel
     signature, pipeline = _signature(function), VECTORISED if function in _LONG_LOOPS else WHOLE
     arguments = signature.args
     if isinstance(kernel, Sized):
         arguments, pipeline = (arguments[0].fixing(kernel.constants), *arguments[1:]), UNROLLED
-    options = _OPTIONS | {"no_cfunc_wrapper": False}
-    callback: Any = CFunc(function, (arguments, signature.return_type), {}, options, pipeline)
-    callback._cache = KernelCache(function)  # type: ignore[no-untyped-call]
-    callback.compile()
-    return callback
+    options = _OPTIONS | {"no_cpython_wrapper": True}
+    return loader.load(function, signature.return_type(*arguments), pipeline, options)
 
 
 def address_of(kernel: Callable[..., Any] | Sized) -> int:
     """Compile a kernel by itself, so that a struct can point to it."""
-    callback = _callback(kernel)
-    # The C wrapper would print an exception and pass over it.
-    return int(callback._library.get_pointer_to_function(callback.native_name.removeprefix("cfunc.")))
+    return _callback(kernel).address
 
 
 @functools.cache
 def compiled(function: Callable[..., Any]) -> Any:
-    dispatcher: Any = numba.njit(nogil=True, pipeline_class=WHOLE, **_OPTIONS)(function)
-    dispatcher._cache = KernelCache(function)  # type: ignore[no-untyped-call]
-    dispatcher.compile(_signature(function))
-    dispatcher.disable_compile()
-    return dispatcher
+    signature = _signature(function)
+    return loader.load(function, signature, WHOLE, _OPTIONS | {"nogil": True}).dispatcher(function, signature)
 
 
 ENTRY_POINTS: list[Callable[..., Any]] = []

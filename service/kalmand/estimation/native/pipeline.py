@@ -2,7 +2,7 @@
 
 By itself Numba optimises and assembles every function along with all that it calls, so a helper
 five calls deep is done five times. Here that happens once, for each kernel that Python can reach.
-This is the one place that leans on Numba's internals, and the reason that its version is held.
+This and `loader` lean on Numba's internals, which is the reason that its version is held.
 """
 
 from typing import Any
@@ -51,6 +51,11 @@ class _Whole(codegen.JITCodeLibrary):
                 function.add_function_attribute("alwaysinline")
         builder = llvm.create_pass_builder(self._codegen._tm, options)
         builder.getModulePassManager().run(self._final_module, builder)
+        # Numba names a function by a counter, so another process may give the same name to other code.
+        # Were the linked copies visible, the first to be loaded would stand in for the rest.
+        for function in self._final_module.functions:
+            if function.linkage == llvm.Linkage.linkonce_odr:
+                function.linkage = llvm.Linkage.internal
 
 
 class _Unrolled(_Whole):
@@ -72,7 +77,19 @@ def _pipeline(library: type[codegen.JITCodeLibrary]) -> type[compiler.Compiler]:
             self.state.library.enable_object_caching()
             return super().compile_extra(func)  # type: ignore[no-untyped-call]
 
+    Pipeline.__name__ = library.__name__
     return Pipeline
+
+
+def tagged(pipeline: Any, tag: str) -> Any:
+    """A pipeline that names the function's symbols by this tag, in place of a counter of this process."""
+
+    class Tagged(pipeline):  # type: ignore[misc]
+        def _compile_bytecode(self) -> Any:
+            self.state.func_id.unique_id = tag
+            return super()._compile_bytecode()
+
+    return Tagged
 
 
 LINKED, WHOLE, UNROLLED, VECTORISED = map(_pipeline, (_Linked, _Whole, _Unrolled, _Vectorised))

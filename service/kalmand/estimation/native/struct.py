@@ -83,6 +83,11 @@ class Struct:
     def native_type(cls) -> Any:
         return _Reference(cls)
 
+    @classmethod
+    def native_parts(cls) -> Any:
+        """What compiled code depends on, here and in the types below."""
+        return cls.SIZE, cls.OFFSETS, _field_types(cast(Any, cls))
+
 
 class _Reference(types.Type):
     def __init__(self, struct: type[Struct], constants: tuple[tuple[str, int], ...] = ()) -> None:
@@ -94,6 +99,9 @@ class _Reference(types.Type):
     def key(self) -> Any:
         """Numba would go by the name, which structs of different modules may share."""
         return self.struct, tuple(self.constants.items())
+
+    def native_parts(self) -> Any:
+        return self.key
 
     def fixing(self, constants: tuple[tuple[str, int], ...]) -> "_Reference":
         return _Reference(self.struct, constants)
@@ -113,6 +121,9 @@ class _Function(types.Callable):
     @property
     def key(self) -> Any:
         return self.signature.return_type, self.signature.args
+
+    def native_parts(self) -> Any:
+        return self.key
 
     def get_call_type(self, context: Any, args: Any, kws: Any) -> Any:
         fits = len(args) == len(self.signature.args) and all(
@@ -146,8 +157,12 @@ def _call(context: Any, builder: Any, signature: Any, args: Any) -> Any:
 
 
 @functools.cache
-def _field_type(struct: Any, name: str) -> Any:
-    hint = get_type_hints(struct)[name]
+def _field_types(struct: Any) -> dict[str, Any]:
+    hints = get_type_hints(struct)
+    return {name: _field_type(hints[name]) for name in struct.OFFSETS}
+
+
+def _field_type(hint: Any) -> Any:
     if get_origin(hint) is Callable:
         arguments, result = get_args(hint)
         return _Function(compiler.native_type(result)(*map(compiler.native_type, arguments)))
@@ -159,7 +174,7 @@ class _Fields(AttributeTemplate):
     key = _Reference
 
     def generic_resolve(self, kind: _Reference, name: str) -> Any:  # type: ignore[override]
-        return _field_type(kind.struct, name) if name in kind.struct.OFFSETS else None
+        return _field_types(kind.struct).get(name)
 
 
 def _check_present(context: Any, builder: Any, kind: _Reference, value: Any) -> None:
@@ -176,7 +191,7 @@ def _get(context: Any, builder: Any, kind: _Reference, value: Any, name: str) ->
     if name in kind.constants:
         return INTEGER(kind.constants[name])
     _check_present(context, builder, kind, value)
-    field = _field_type(kind.struct, name)
+    field = _field_types(kind.struct)[name]
     if isinstance(field, types.Number | types.Boolean):
         return context.cast(builder, word(), types.float64, field)
     pointer = builder.inttoptr(builder.fptosi(word(), INTEGER), DOUBLE.as_pointer())
