@@ -78,11 +78,33 @@ def absorb(M: Matrix, i: int, pivot: int, start: int) -> None:
 
 @kernel
 def eliminate(M: Matrix, diffuse: int, pivots: Matrix) -> tuple[int, int]:
-    """Give each leading row of the root M one column of its own, keeping the covariance.
+    """Condition in square-root form: give each leading row of the root M one column of its own.
+
+    M, (m + n) × c, is a root of the joint covariance Σ of y (its first m = pivots.cols rows) and x.
+    Householder reflections [2] make an orthogonal Θ that takes this pre-array to a post-array [1]:
+
+        M·Θ = [X  0]    X, m × m lower triangular:  X·X' = Σyy
+              [Y  Z]    Y, n × m:                   Y·X' = Σxy
+                        Z, n × (c − m):             Z·Z' = Σxx − Σxy·Σyy⁻¹·Σyx = Cov(x | y)
+
+    So the gain is Y·X⁻¹. A Kalman update is M = [H·L  N; L  0], where P = L·L' and R = N·N'.
+    A row that the rows before it fix takes no column, which covers a singular Σyy.
+
+    With diffuse columns, M = [D  F] stands for Σ = κ·D·D' + F·F' as κ → ∞, the exact diffuse start of
+    [3]. Reflections never mix D with F. If row i has a share of the unused part of D, they gather it
+    into one column d, which becomes the row's own. Each unused column f of F then becomes
+    f − (f[i] / d[i])·d, the limit of the rotation of √κ·d and f that clears f[i].
 
     On entry pivots[i] is the share of row i that counts as nothing; on return it is the row's
     column, or -1 if the rows before it fix it. Returns the first unused diffuse column and the first
-    unused finite one: what is unused is the root of the other rows, given the leading ones.
+    unused finite one: what is unused is Z.
+
+    [1] Morf and Kailath (1975), Square-root algorithms for least-squares estimation,
+        IEEE Transactions on Automatic Control 20(4), 487–497.
+    [2] Householder (1958), Unitary triangularization of a nonsymmetric matrix,
+        Journal of the ACM 5(4), 339–342.
+    [3] Koopman (1997), Exact initial Kalman filtering and smoothing for nonstationary time series
+        models, Journal of the American Statistical Association 92(440), 1630–1638.
     """
     next_diffuse, next_finite = 0, diffuse
     for i in range(pivots.cols):
@@ -126,7 +148,11 @@ def gather(M: Matrix, start: int, diffuse: int, first: int, stop: int, out: Matr
 
 @kernel
 def compress(M: Matrix, diffuse: int, out: Matrix) -> int:
-    """Reduce the wide root M, which is spoilt, to a square one. Returns its diffuse columns."""
+    """Reduce the wide root M, which is spoilt, to a square one. Returns its diffuse columns.
+
+    This is `eliminate` on every row: M·Θ = [out  0], so out·out' = M·M', for M n × c and out n × n.
+    With M = [F·L  N] it is the prediction P ← F·P·F' + Q, where P = L·L' and Q = N·N'.
+    """
     used_diffuse, used_finite = eliminate(M, diffuse, zeros(1, M.rows))
     return gather(M, 0, used_diffuse, diffuse, used_finite, out)
 
@@ -147,7 +173,12 @@ def remainder(M: Matrix, diffuse: int, next_diffuse: int, next_finite: int, out:
 
 @kernel
 def regress(M: Matrix, diffuse: int, pivots: Matrix, gain: Matrix, out: Matrix) -> int:
-    """From a joint root of (y, x), find x = gain·y + e and the root of e. Returns its diffuse columns."""
+    """From a joint root of (y, x), find x = gain·y + e and the root of e. Returns its diffuse columns.
+
+    In the terms of `eliminate`, gain (n × m) solves gain·X = Y by back substitution, and out (n × n)
+    has out·out' = Z·Z'. A component of y that the earlier ones fix gets no gain. M is spoilt.
+    With M = [F·L  N; L  0] this is the gain of the Rauch-Tung-Striebel smoother.
+    """
     m = pivots.cols
     next_diffuse, next_finite = eliminate(M, diffuse, pivots)
     for i in range(m - 1, -1, -1):
@@ -195,8 +226,13 @@ def square(L: Matrix, diffuse: int, out: Matrix) -> None:
 def factor(P: Matrix, out: Matrix) -> bool:
     """A lower-triangular root of P, by pivoted Cholesky. False unless P is a covariance.
 
-    If it is not, `out` is the root of the part that is. Tolerances are relative to each variance,
-    so units do not matter.
+    With P (n × n) = S·C·S, where S holds the standard deviations, C = L·L' is factored by taking the
+    largest remaining variance first, until none is left. Then S·L is compressed,
+    so that out·out' = P. If P is no covariance, `out` is the root of the part that is. Tolerances
+    apply to C, so units do not matter.
+
+    Higham (1990), Analysis of the Cholesky decomposition of a semi-definite matrix, in Reliable
+    Numerical Computation, Oxford University Press, 161–185.
     """
     n = P.rows
     sd, C, L = zeros(1, n), zeros(n, n), zeros(n, n)
