@@ -10,6 +10,7 @@ import subprocess
 import sys
 import time
 from collections.abc import AsyncIterator, Awaitable, Callable
+from pathlib import Path
 
 from kalmand.config import profiles
 from kalmand.estimation import kernels
@@ -32,14 +33,18 @@ def everything() -> None:
     _mark("everything")
 
 
+def _marker(stage: str) -> Path:
+    return cache.folder() / f"{stage}-{cache.stamp()}"
+
+
 def _mark(stage: str) -> None:
     with contextlib.suppress(OSError):
-        (cache.folder() / stage).touch()
+        _marker(stage).touch()
 
 
 def is_cached(stage: str) -> bool:
     with contextlib.suppress(OSError):
-        return (cache.folder() / stage).exists()
+        return _marker(stage).exists()
     return False
 
 

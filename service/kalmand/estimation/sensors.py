@@ -96,24 +96,24 @@ def evaluate(spec: Spec, entry: Matrix, x: Matrix, offsets: Matrix, out: Matrix,
 @kernel
 def linearise(spec: Spec, entry: Matrix, x: Matrix, residual: Matrix, H: Matrix) -> None:
     """The reading less what x would give, and the Jacobian, which arrives as zeros."""
-    sensor, z, miss = sensor_of(spec, entry), z_of(spec, entry), zeros(1, spec.max_dim_z)
+    sensor, z, residuals = sensor_of(spec, entry), z_of(spec, entry), zeros(1, spec.max_dim_z)
     m, whole = sensor.size, zeros(sensor.size if sensor.nonlinear else 0, spec.n)
     if sensor.nonlinear:
-        evaluate(spec, entry, x, zeros(spec.n, 1), view(miss, 0, m, 1), whole)
+        evaluate(spec, entry, x, zeros(spec.n, 1), view(residuals, 0, m, 1), whole)
         for i in range(m):
-            miss[i] = wrap(z[i] - miss[i]) if sensor.angles[i] else z[i] - miss[i]
+            residuals[i] = wrap(z[i] - residuals[i]) if sensor.angles[i] else z[i] - residuals[i]
     else:
         whole = own_matrix_of(spec, entry, m) if as_entry(entry).flags & OWN_H else sensor.H
         whole = block(whole, 0, 0, m, min(whole.cols, spec.n))
         for i in range(m):
-            miss[i] = z[i] - dot(row(whole, i), x)
+            residuals[i] = z[i] - dot(row(whole, i), x)
         if spec.geographic and locates(spec, entry):
             lat, lon = x[0] if math.isnan(z[0]) else z[0], x[1] if math.isnan(z[1]) else z[1]
-            frames.offset(spec, x, lat, lon, miss)
+            frames.offset(spec, x, lat, lon, residuals)
     k = 0
     for i in range(m):
         if not math.isnan(z[i]):
-            residual[k] = miss[i]
+            residual[k] = residuals[i]
             copy(row(whole, i), row(H, k))
             k += 1
 

@@ -137,7 +137,10 @@ def embed(spec: Spec, source: Matrix, i: int, own: Matrix, j: int, out: Matrix) 
     wide, diffuse = zeros(n, m + n), int(source[0])
     copy(block(root_of(source, m), 0, 0, shared, diffuse), wide)
     copy(block(root_of(own, n), shared, 0, n - shared, n), block(wide, shared, diffuse, n - shared, n))
-    copy(block(root_of(source, m), 0, diffuse, shared, m - diffuse), block(wide, 0, diffuse + n, n, m))
+    copy(
+        block(root_of(source, m), 0, diffuse, shared, m - diffuse),
+        block(wide, 0, diffuse + n, shared, m - diffuse),
+    )
     copy(mean_of(own, n), mean_of(out, n))
     copy(part(source, 1, shared), mean_of(out, n))
     out[0] = compress(wide, diffuse + int(own[0]), root_of(out, n))

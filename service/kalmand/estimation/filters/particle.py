@@ -189,14 +189,14 @@ def predict(spec: Spec, belief: Matrix, u: Matrix, t: float, dt: float) -> int:
 
 
 @kernel
-def score(N: Matrix, dof: float, misses: Matrix, out: Matrix) -> float:
-    """Each particle's log likelihood less the greatest possible, which is returned. Spoils the misses."""
+def score(N: Matrix, dof: float, residuals: Matrix, out: Matrix) -> float:
+    """Each particle's log likelihood less the greatest possible, which is returned. Spoils the residuals."""
     m, peak = N.rows, 0.0
     fill(0.0, out)
     for i in range(m):
-        white, scale = row(misses, i), 1.0 / N[i, i]
+        white, scale = row(residuals, i), 1.0 / N[i, i]
         for j in range(i):
-            add(-N[i, j], row(misses, j), white)
+            add(-N[i, j], row(residuals, j), white)
         for p in range(out.cols):
             white[p] *= scale
             out[p] -= 0.5 * white[p] * white[p]
@@ -211,9 +211,9 @@ def score(N: Matrix, dof: float, misses: Matrix, out: Matrix) -> float:
 @kernel
 def rescore(spec: Spec, belief: Matrix, entry: Matrix, offsets: Matrix, N: Matrix, work: Matrix) -> float:
     """Score particles into the first row of the work. One whose reading is undefined is impossible."""
-    scores, misses = row(work, 0), block(work, 1, 0, spec.max_dim_z, work.cols)
-    sensors.scatter(spec, entry, mean_of(belief, spec.n), offsets, False, misses)
-    peak = score(N, sensors.sensor_of(spec, entry).dof, misses, scores)
+    scores, residuals = row(work, 0), block(work, 1, 0, spec.max_dim_z, work.cols)
+    sensors.scatter(spec, entry, mean_of(belief, spec.n), offsets, False, residuals)
+    peak = score(N, sensors.sensor_of(spec, entry).dof, residuals, scores)
     for p in range(scores.cols):
         scores[p] = scores[p] if scores[p] <= 0.0 else -math.inf
     return peak
@@ -221,7 +221,7 @@ def rescore(spec: Spec, belief: Matrix, entry: Matrix, offsets: Matrix, N: Matri
 
 @kernel
 def reject(spec: Spec, belief: Matrix, entry: Matrix, N: Matrix, work: Matrix) -> bool:
-    """Accept proposals with their likelihood as the chance, until the cloud is whole or the tries run out."""
+    """Accept proposals in proportion to their likelihood, until there are enough or the tries run out."""
     n, count, found = spec.n, as_particles(spec.settings).count, 0
     dice, scores = row(work, work.rows - 1), row(work, 0)
     proposed, accepted = (
@@ -271,11 +271,13 @@ def temper(spec: Spec, belief: Matrix, entry: Matrix, N: Matrix, work: Matrix) -
 @kernel
 def expect(spec: Spec, belief: Matrix, entry: Matrix, N: Matrix, innovation: Matrix, work: Matrix) -> bool:
     """The innovation from the cloud's moments. False if the reading is undefined for most of the cloud."""
-    m, misses, R = N.rows, block(work, 1, 0, spec.max_dim_z, work.cols), zeros(N.rows, N.rows)
-    sensors.scatter(spec, entry, mean_of(belief, spec.n), offsets_of(spec, belief), True, misses)
-    misses = block(misses, 0, 0, m, work.cols)
-    defined = cull(spec, belief, misses, row(work, 0))
-    cloud.covariance(weights_of(spec, belief), misses, residual_of(innovation), innovation_cov_of(innovation))
+    m, residuals, R = N.rows, block(work, 1, 0, spec.max_dim_z, work.cols), zeros(N.rows, N.rows)
+    sensors.scatter(spec, entry, mean_of(belief, spec.n), offsets_of(spec, belief), True, residuals)
+    residuals = block(residuals, 0, 0, m, work.cols)
+    defined = cull(spec, belief, residuals, row(work, 0))
+    cloud.covariance(
+        weights_of(spec, belief), residuals, residual_of(innovation), innovation_cov_of(innovation)
+    )
     square(N, 0, R)
     add(1.0, R, innovation_cov_of(innovation))
     sensors.rewrap(spec, entry, residual_of(innovation))

@@ -109,7 +109,7 @@ def triangulate(gaussian: Matrix, n: int) -> None:
 
 @kernel
 def fit(spec: Spec, values: Matrix, mean: Matrix, image: Matrix, noise: Matrix) -> None:
-    """Fit values = mean + image·point, and add what that misses to the root `noise`. Spoils the values."""
+    """Fit values = mean + image·point, and add the error of that to the root `noise`. Spoils the values."""
     points, weights, m = (
         as_rule(spec.gaussian_settings).points,
         as_rule(spec.gaussian_settings).weights,
@@ -208,15 +208,15 @@ def gaussian_update(
     if gaussian[0] > 0 or not sensors.sensor_of(spec, entry).nonlinear:
         return kalman.gaussian_update(spec, gaussian, entry, innovation, gate_scale)
     n, m, count = spec.n, as_innovation(innovation).size, as_rule(spec.gaussian_settings).points.cols
-    offsets, misses, image, N = zeros(n, count), zeros(spec.max_dim_z, count), zeros(m, n), zeros(m, m)
+    offsets, residuals, image, N = zeros(n, count), zeros(spec.max_dim_z, count), zeros(m, n), zeros(m, m)
     flipped, posterior = zeros(m, n), zeros(1, spec.gaussian_size)
     triangulate(gaussian, n)
     multiply(root_of(gaussian, n), as_rule(spec.gaussian_settings).points, offsets)
-    sensors.scatter(spec, entry, mean_of(gaussian, n), offsets, True, misses)
+    sensors.scatter(spec, entry, mean_of(gaussian, n), offsets, True, residuals)
     sensors.noise_root(spec, entry, N)
-    if not bounded(block(misses, 0, 0, m, count)):
+    if not bounded(block(residuals, 0, 0, m, count)):
         return NUMERICAL
-    fit(spec, block(misses, 0, 0, m, count), residual_of(innovation), flipped, N)
+    fit(spec, block(residuals, 0, 0, m, count), residual_of(innovation), flipped, N)
     add(-1.0, flipped, image)
     sensors.rewrap(spec, entry, residual_of(innovation))
     kalman.condition(spec, gaussian, entry, image, N, innovation, posterior)
