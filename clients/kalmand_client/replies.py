@@ -196,6 +196,8 @@ class Track(_Described):
 
     id = _Field[str]()
     config = _Field[dict[str, Any]]()
+    #: What its filter can do, such as "pins".
+    abilities = _Field[list[str]]()
 
 
 class Event(_Described):
