@@ -216,6 +216,12 @@ overload(one)(lambda: lambda: 1.0)
 import numba
 one = numba.njit(lambda: 1.0)
 """,
+    "array too large to be compiled in": """
+ONES = np.ones(200_000)
+@kernel
+def one():
+    return ONES[0]
+""",
     "module in a variable": """
 import cache_helpers
 @kernel

@@ -57,14 +57,19 @@ def load(function: Callable[..., Any], signature: Any, pipeline: Any, options: d
                 return _unpack(contents)
             dependencies.confirm(function, *details)
         except dependencies.UntraceableError as error:
-            log.warning("Cannot cache the kernel %s, so each start compiles it again: %s.", name, error)
+            _warn_uncached(name, str(error))
             digest, file = uuid.uuid4().hex, None
         log.debug("Compiling %s", name)
         result = _compile(function, signature, tagged(pipeline, digest), options)
-        # Such code holds addresses or objects of this process.
-        if file and not (result.library.has_dynamic_globals or result.environment.consts):
+        if result.library.has_dynamic_globals or result.environment.consts:
+            _warn_uncached(name, "it holds an address in this process, such as that of a very large array")
+        elif file:
             file.save(_pack(result))
         return Code.of(result.library, result.fndesc)
+
+
+def _warn_uncached(name: str, reason: str) -> None:
+    log.warning("Cannot cache the kernel %s, so each start compiles it again: %s.", name, reason)
 
 
 def _compile(function: Callable[..., Any], signature: Any, pipeline: Any, options: dict[str, Any]) -> Any:
