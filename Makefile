@@ -11,7 +11,9 @@ PYTHON ?= $(shell for python in python3 python3.14 python3.13 python3.12 python3
 
 LOCK := $(BIN)/uv pip compile --quiet --universal --python-version 3.11 --no-header --no-annotate
 
-.PHONY: help demo test lint format bench lock
+BOUNDS_TESTS := tests/estimation tests/filters tests/series tests/tuning tests/native
+
+.PHONY: help demo test bounds lint format bench lock
 
 help: ## list the targets
 	@awk -F ':.*## ' '/^[a-z]+:.*## / {printf "make %-7s %s\n", $$1, $$2}' Makefile
@@ -23,6 +25,13 @@ demo: $(VENV)/.runtime ## run the service with the simulator feeding its dashboa
 test: $(VENV)/.dev ## run the tests; those of the dashboard need Chromium
 	$(BIN)/kalmand compile
 	$(BIN)/pytest --numprocesses auto --maxprocesses 8 $(ARGS)
+
+# The test that is left out has so many states that, with checks, it would take a fifth of the time.
+bounds: export NUMBA_BOUNDSCHECK := 1
+bounds: $(VENV)/.dev ## run the tests of the kernels with every index and view checked
+	$(BIN)/kalmand compile
+	$(BIN)/pytest --numprocesses auto --maxprocesses 8 -k "not co2_with_a_dummy_for_each_week" \
+		$(or $(ARGS),$(BOUNDS_TESTS))
 
 lint: $(VENV)/.dev ## check style, types and import directions
 	$(BIN)/ruff check .
