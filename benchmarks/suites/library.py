@@ -21,7 +21,7 @@ Work = Callable[[], tuple[Array, Array]]
 
 
 class Model(NamedTuple):
-    """A random walk or constant velocity, read once a second."""
+    """A random walk or constant velocity."""
 
     order: int
     dims: int
@@ -34,34 +34,39 @@ class Model(NamedTuple):
             "initial": {"mean": [0.0] * self.order * self.dims, "cov": PRIOR},
         }
 
-    def matrices(self) -> tuple[Array, Array, Array]:
-        """F, Q and H."""
-        F, noise = ([[1]], [[1]]) if self.order == 1 else ([[1, 1], [0, 1]], [[1 / 3, 1 / 2], [1 / 2, 1]])
-        axes = np.eye(self.dims)
-        return np.kron(F, axes), Q * np.kron(noise, axes), np.eye(self.dims, self.order * self.dims)
+    def matrices(self, dt: Array) -> tuple[Array, Array, Array]:
+        """F and Q for each gap, and H."""
+        one = np.ones_like(dt)
+        F = [[one]] if self.order == 1 else [[one, dt], [0 * one, one]]
+        noise = [[dt]] if self.order == 1 else [[dt**3 / 3, dt**2 / 2], [dt**2 / 2, dt]]
+        motion, unit = (np.kron(np.moveaxis(np.array(it), 2, 0), np.eye(self.dims)) for it in (F, noise))
+        return motion, Q * unit, np.eye(self.dims, self.order * self.dims)
 
 
-def ours(model: Model, z: Array) -> Work:
+def ours(model: Model, z: Array, t: Array | None) -> Work:
     count, steps, _ = z.shape
     by = np.repeat(np.arange(count), steps) if count > 1 else None
 
     def work() -> tuple[Array, Array]:
-        found = kalmand.smooth(z.reshape(count * steps, -1), by=by, config=model.config())
+        found = kalmand.smooth(z.reshape(count * steps, -1), t, by=by, config=model.config())
         return found.mean, found.cov
 
     return work
 
 
-def statsmodels(model: Model, z: Array) -> Work:
+def statsmodels(model: Model, z: Array, t: Array | None) -> Work:
     """Its smoother class, asked for the states and their covariances alone."""
     from statsmodels.tsa.statespace.kalman_smoother import SMOOTHER_STATE, SMOOTHER_STATE_COV, KalmanSmoother
 
-    (F, noise, H), n = model.matrices(), model.order * model.dims
+    F, noise, H = model.matrices(np.ones(1) if t is None else np.diff(t, append=t[-1] + 1))
+    n = H.shape[1]
 
     def work() -> tuple[Array, Array]:
-        given = {"transition": F, "selection": np.eye(n), "state_cov": noise, "design": H}
-        smoother = KalmanSmoother(model.dims, n, obs_cov=R * np.eye(model.dims), **given)
+        smoother = KalmanSmoother(
+            model.dims, n, obs_cov=R * np.eye(model.dims), selection=np.eye(n), design=H
+        )
         smoother.bind(z[0])
+        smoother["transition"], smoother["state_cov"] = np.moveaxis(F, 0, 2), np.moveaxis(noise, 0, 2)
         smoother.initialize_known(np.zeros(n), PRIOR * np.eye(n))
         found = smoother.smooth(smoother_output=SMOOTHER_STATE | SMOOTHER_STATE_COV)
         return found.smoothed_state.T, found.smoothed_state_cov.transpose(2, 0, 1)
@@ -69,13 +74,14 @@ def statsmodels(model: Model, z: Array) -> Work:
     return work
 
 
-def simdkalman(model: Model, z: Array) -> Work:
+def simdkalman(model: Model, z: Array, t: Array | None) -> Work:
     from simdkalman import KalmanFilter
 
-    (F, noise, H), n = model.matrices(), model.order * model.dims
+    F, noise, H = model.matrices(np.ones(1) if t is None else np.diff(t, append=t[-1] + 1))
+    n = H.shape[1]
 
     def work() -> tuple[Array, Array]:
-        smoother = KalmanFilter(F, noise, H, R * np.eye(model.dims))
+        smoother = KalmanFilter(F[0], noise[0], H, R * np.eye(model.dims))
         found = smoother.smooth(z, np.zeros(n), PRIOR * np.eye(n), observations=False).states
         return found.mean.reshape(-1, n), found.cov.reshape(-1, n, n)
 
@@ -86,14 +92,18 @@ class Case(NamedTuple):
     model: Model
     series: int
     steps: int
-    peer: Callable[[Model, Array], Work]
+    peer: Callable[[Model, Array, Array | None], Work]
+    uneven: bool = False
     required: float | None = None
 
 
+_MODELS = {"level": Model(1, 1), "trend": Model(2, 1), "plane": Model(2, 2)}
 CASES = {
-    "level-statsmodels": Case(Model(1, 1), 1, 100_000, statsmodels, 2),
-    "trend-statsmodels": Case(Model(2, 1), 1, 100_000, statsmodels, 2),
-    "plane-statsmodels": Case(Model(2, 2), 1, 100_000, statsmodels, 2),
+    **{
+        f"{name}-uneven-statsmodels": Case(it, 1, 100_000, statsmodels, True, 2)
+        for name, it in _MODELS.items()
+    },
+    **{f"{name}-even-statsmodels": Case(it, 1, 100_000, statsmodels) for name, it in _MODELS.items()},
     "trend-simdkalman": Case(Model(2, 1), 1000, 1000, simdkalman),
     "plane-simdkalman": Case(Model(2, 2), 1000, 1000, simdkalman),
     "short-simdkalman": Case(Model(2, 1), 1000, 100, simdkalman),
@@ -104,7 +114,8 @@ def compare(case: Case, seconds: float) -> tuple[float, float]:
     """The median seconds of kalmand and of its peer, over passes taken in turn."""
     random, shape = np.random.default_rng(0), (case.series, case.steps, case.model.dims)
     z = np.cumsum(random.normal(0, Q**0.5, shape), axis=1) + random.normal(0, R**0.5, shape)
-    sides = ours(case.model, z), case.peer(case.model, z)
+    t = np.cumsum(random.uniform(0.5, 1.5, case.steps).round(3)) if case.uneven else None
+    sides = ours(case.model, z, t), case.peer(case.model, z, t)
     for found, expected in zip(sides[0](), sides[1](), strict=True):
         require_same(found, expected)
     times: tuple[list[float], list[float]] = [], []

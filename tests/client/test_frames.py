@@ -10,9 +10,9 @@ import numpy as np
 import pandas as pd
 import polars as pl
 import pytest
-from kalmand.tracks.values import microseconds
 from numpy.testing import assert_array_equal
 
+from kalmand.config.values import microseconds
 from kalmand_client.frames import Form, frame_of, microseconds_of, table_of
 
 NAN = np.nan

@@ -7,9 +7,17 @@ from scipy.special import chdtri
 
 from kalmand.estimation import gate, gaussian, smoothing
 from kalmand.estimation.layout import Layout
+from kalmand.estimation.native.compiler import Sized
 from kalmand.estimation.plan import Plan, Setup
 from kalmand.estimation.sections import Belief
 from kalmand.estimation.spec import Spec
+
+SIZED: dict[tuple[object, int], Sized] = {
+    (function, n): Sized(function, (("n", n), ("gaussian_size", 1 + n + n * n)))
+    for function, sizes in ((smoothing.rts_step, (1, 2, 4)), (gaussian.gaussian_predict, (1, 2)))
+    for n in sizes
+}
+"""Kernels that are compiled again for the commonest numbers of states, where that was measured to pay."""
 
 
 def layout_of(setup: Setup, belief: Belief) -> Layout:
@@ -26,8 +34,7 @@ def spec_of(setup: Setup, plan: Plan, layout: Layout) -> Spec:
     kernels = plan.kernels._asdict()
     kernels["predict"] = plan.kernels.predict or plan.kernels.gaussian_predict
     kernels["update"] = plan.kernels.update or plan.kernels.gaussian_update
-    if setup.n == 4 and plan.kernels.smooth_step is smoothing.rts_step:
-        kernels["smooth_step"] = smoothing.PLANAR_RTS_STEP
+    kernels = {name: SIZED.get((function, setup.n), function) for name, function in kernels.items()}
     prior = setup.prior.row()
     return Spec(
         n=setup.n,

@@ -49,7 +49,7 @@ class Buffer:
         pinned: int = 0,
     ) -> None:
         self.estimator = estimator
-        self._allocate(capacity or first_capacity(estimator), width or estimator.layout.entry.size, pinned)
+        self._allocate(capacity or capacity_for(estimator), width or estimator.layout.entry.size, pinned)
         self.matrix("state")[:] = (estimator.first_state() if state is None else state).rows
         self.anchor = estimator.spec.start
 
@@ -199,8 +199,12 @@ class Buffer:
             self.matrix(name)[: len(old), : old.shape[1]] = old
 
 
-def first_capacity(estimator: Estimator) -> int:
-    return FIRST_CAPACITY if estimator.saved_states == window.SAVED_STATES else LARGE_FIRST_CAPACITY
+def capacity_for(estimator: Estimator, entries: float = 0) -> int:
+    """The least that holds that many. A longer buffer only moves its window less often."""
+    capacity = FIRST_CAPACITY if estimator.saved_states == window.SAVED_STATES else LARGE_FIRST_CAPACITY
+    while capacity < entries:
+        capacity = 2 * capacity - 1
+    return capacity
 
 
 class Outcome(NamedTuple):

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from kalmand.estimation import pins, review, smoothing  # noqa: F401 (for the entry points of `review`)
+from kalmand.estimation import assembly, pins, review  # noqa: F401 (for the entry points of `review`)
 from kalmand.estimation.expressions import evaluator
 from kalmand.estimation.filters import FILTERS
 from kalmand.estimation.models import flow, linear, recurrence, turn
@@ -12,7 +12,7 @@ from kalmand.estimation.plan import Kernels
 _SHARED: tuple[Any, ...] = (
     *(linear.linearise, evaluator.run, turn.linearise, turn.propagate),
     *(recurrence.linearise, recurrence.propagate, flow.linearise, flow.propagate),
-    *(pins.fold, pins.refine, smoothing.PLANAR_RTS_STEP),
+    *(pins.fold, pins.refine, *assembly.SIZED.values()),
     *filter(None, Kernels()),
 )
 

@@ -57,6 +57,9 @@ class Readings(NamedTuple):
         cls, layout: Layout, t: Array, sensor: Integers, flags: Integers, z: Array, own: Mapping[str, Array]
     ) -> Self:
         """`z` and each override have a row for each reading, which begins with the numbers that count."""
+        if not flags.any() and set(layout.sensors) == {z.shape[1]}:
+            plain = np.column_stack([t, sensor, flags, z])
+            return cls(np.arange(len(t) + 1) * plain.shape[1], plain.ravel())
         sizes = list(map(layout.override_sizes, layout.sensors))
         parts = [
             (np.column_stack([t, sensor, flags]), np.full(len(t), Z)),

@@ -4,6 +4,7 @@ Reports lie one after another in a flat array. Each has a shape, whose bits say 
 `describe` names those parts in the order that `write_estimates` and `write_innovation` put them.
 """
 
+import functools
 import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple, Self, TypeAlias
@@ -110,6 +111,7 @@ def describe(layout: Layout, shape: Shape) -> dict[str, Description]:
     return parts
 
 
+@functools.cache
 def _mirrored(size: int) -> Any:
     """For each element of a symmetric matrix, its index in the lower triangle."""
     i, j = np.maximum.outer(range(size), range(size)), np.minimum.outer(range(size), range(size))

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from kalmand.estimation import Array
-from kalmand.estimation.buffer import COUNTERS, Buffer, first_capacity
+from kalmand.estimation.buffer import COUNTERS, Buffer, capacity_for
 from kalmand.estimation.estimator import Estimator
 from kalmand.estimation.layout import TENTATIVE
 from kalmand.estimation.sections import Sections
@@ -69,9 +69,7 @@ def load(estimator: Estimator, saved: Saved) -> Buffer:
     due = {"counts": 1, "state": 1, "saved": estimator.saved_states, "entries": counters["count"]}
     for name, count in due.items():
         _expect(f"the rows of `{name}` are", len(rows[name]), count)
-    capacity = first_capacity(estimator)
-    while capacity < min(counters["capacity"], 1 << 30) or capacity < len(rows["entries"]):
-        capacity = 2 * capacity - 1
+    capacity = capacity_for(estimator, max(min(counters["capacity"], 1 << 30), len(rows["entries"])))
     _expect("its capacity is", counters["capacity"], capacity)
 
     buffer = Buffer(estimator, None, capacity, rows["entries"].shape[1], len(rows["pins"]))

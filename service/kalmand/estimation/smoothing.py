@@ -27,7 +27,6 @@ from kalmand.estimation.layout import (
     z_of,
 )
 from kalmand.estimation.native import Matrix, block, kernel, part, row, zeros
-from kalmand.estimation.native.compiler import Sized
 from kalmand.estimation.roots import compress, regress, tolerances
 from kalmand.estimation.spec import Spec
 from kalmand.estimation.status import ACCEPTED, RESTARTED
@@ -147,10 +146,6 @@ def rts_step(
     apply_backward_kernel(spec, backward_kernel, smoothed)
     if not bounded(smoothed):
         smoothed[0] = NOTHING
-
-
-PLANAR_RTS_STEP = Sized(rts_step, (("n", 4), ("gaussian_size", 21)))
-"""A full Result spends most of its arithmetic here, and most tracks have four states."""
 
 
 @kernel

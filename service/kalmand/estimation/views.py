@@ -168,7 +168,8 @@ class Entries(Table):
 
     def step_ends(self) -> Mask:
         """Which entries are the last of their steps."""
-        ends: Mask = np.diff(self.t, append=np.inf) > 0
+        ends, t = np.ones(len(self), np.bool_), self.t
+        ends[:-1] = t[1:] > t[:-1]
         return ends
 
     def last_of_steps(self) -> Self:

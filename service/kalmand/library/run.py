@@ -10,7 +10,7 @@ from kalmand.config import values
 from kalmand.config.compiled import CompiledConfig
 from kalmand.config.profiles import Profile
 from kalmand.estimation import Integers
-from kalmand.estimation.buffer import Outcome
+from kalmand.estimation.buffer import Buffer, Outcome, capacity_for
 from kalmand.estimation.readings import Readings
 from kalmand.estimation.reports import ACK
 from kalmand.estimation.status import REJECTED
@@ -23,6 +23,8 @@ from kalmand_client.frames import Table
 
 LIGHT_READINGS, HEAVY_READINGS = 20_000, 200
 """In one call of the kernels, which Ctrl-C has to wait for."""
+LONG_BUFFER = 300
+"""Enough entries that moving the window costs little, and few enough to undo a failed reading quickly."""
 
 
 class Taken(NamedTuple):
@@ -76,7 +78,10 @@ class Run:
         except Problem as problem:
             yield rows, Taken(np.full(len(rows), REJECTED), dict.fromkeys(range(len(rows)), problem))
             return
-        self.track, size = self.track or Track(compiled), HEAVY_READINGS if compiled.heavy else LIGHT_READINGS
+        size, estimator = HEAVY_READINGS if compiled.heavy else LIGHT_READINGS, compiled.estimator
+        if self.track is None:
+            capacity = capacity_for(estimator, 0 if compiled.heavy else min(len(rows), LONG_BUFFER))
+            self.track = Track(compiled, Buffer(estimator, capacity=capacity))
         for start in range(0, len(rows), size):
             piece = rows[start : start + size]
             own = {name: column[piece] for name, column in table.fields.items()}
@@ -84,7 +89,7 @@ class Run:
             if own.keys() <= {"sensor", "R"}:
                 sensors = own["sensor"].tolist() if "sensor" in own else None
                 readings = measurements.pack_columns(
-                    compiled, table.t[piece], table.z[piece], sensors, own.get("R")
+                    compiled, table.t[piece], table.z.take(piece, axis=0), sensors, own.get("R")
                 )
             if readings:
                 yield piece, self._feed(readings, ACK)
