@@ -37,7 +37,7 @@ def test_times_count_on_and_the_first_reading_gives_the_states():
     readings = [np.array([1, 2]), (2, np.nan), pd.Series({"a": 3, "b": pd.NA}), None]
     assert [live.update(z).t for z in readings] == [0, 1, 2, 3]
     assert (live.update([5, 6], t=10).t, live.update([6, 7]).t) == (10, 11)
-    assert live.states == ["x", "y", "vx", "vy"]
+    assert repr(live) == "<Filter: 6 steps, states ['x', 'y', 'vx', 'vy']>"
 
 
 def test_datetimes_go_in_and_come_out():
@@ -56,6 +56,12 @@ def test_datetimes_go_in_and_come_out():
         ({"z": [1, 2], "R": -1}, "R: a variance is negative"),
         ({"z": np.arange(100)}, "length of 2 but got 100.*use kalmand.filter"),
         ({"z": np.ones((3, 2))}, "use kalmand.filter"),
+        (
+            {"z": pd.Series([1, 2], pd.date_range("2026", periods=2))},
+            "column of 2 readings.*use kalmand.filter",
+        ),
+        ({"z": pd.Series(range(5), name="level")}, "column of 5 readings"),
+        ({"z": [1, 2], "t": [60, 61]}, "t: it holds many times"),
         ({"z": "high"}, "z: expected"),
     ],
 )

@@ -116,6 +116,7 @@ def test_a_reading_that_the_filter_rejects_spoils_only_itself():
     ("arguments", "said"),
     [
         ({"config": "gsp"}, "config: there is no profile 'gsp'; did you mean 'gps'"),
+        ({"config": "nile.json"}, "json.load"),
         ({"config": 3}, "config: expected a dict"),
         ({"config": WALK | {"lagg": 1}}, "lagg: unknown field; did you mean 'lag'"),
         ({"config": api.plane()}, r"z: expected a length of 2 but got 1.*row 0"),

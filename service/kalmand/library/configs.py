@@ -48,9 +48,8 @@ def document_of(config: ConfigLike, field: str = "config") -> Any:
     if not isinstance(config, str):
         raise Problem(f"{field}: expected a dict or a profile's name, but got {quote(config)}")
     if config not in BUILT_IN:
-        raise Problem(
-            f"{field}: there is no profile {quote(config)}; {choices(config, BUILT_IN)}", "unknown_profile"
-        )
+        cure = "read the file with json.load" if config.endswith(".json") else choices(config, BUILT_IN)
+        raise Problem(f"{field}: there is no profile {quote(config)}; {cure}", "unknown_profile")
     return BUILT_IN[config].document()
 
 

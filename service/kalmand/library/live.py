@@ -21,11 +21,11 @@ from kalmand.tracks import forecasts, measurements, states
 from kalmand.tracks.history import History
 from kalmand.tracks.track import Track
 from kalmand_client.frames import Form, microseconds_of
+from kalmand_client.frames.mistakes import SHORT, many_readings
 from kalmand_client.replies import Forecast, Gaussian, Result
 
 _SECOND = 1_000_000
-_SHORT = 3
-"""A reading with more components than this, that does not fit, may be a whole series."""
+_FOR_SERIES = "use kalmand.filter or kalmand.smooth for a whole series"
 
 _positions = functools.lru_cache(256)(reports.positions)
 
@@ -40,6 +40,10 @@ class Filter:
         self._run = Run(profile_of(config))
         self._latest: int | None = None
         self._dated = False
+
+    def __repr__(self) -> str:
+        track = self._run.track
+        return f"<Filter: {track.buffer.digest().steps if track else 0:.0f} steps, states {self.states}>"
 
     @property
     def config(self) -> dict[str, Any]:
@@ -73,17 +77,19 @@ class Filter:
         `t` is seconds or a datetime, and defaults to one second after the latest. A reading that is rejected
         raises `Problem` and changes nothing.
         """
+        if found := many_readings(z, t):
+            _, size = self._track().compiled.sensors.get(sensor, (0, 0))
+            if size != found.unless_size:
+                raise Problem(f"{found.cause}, but update takes one reading; {_FOR_SERIES}")
         following = 0 if self._latest is None else self._latest + _SECOND
         at, reading = following if t is None else microseconds_of(t), _with_nulls(plain(z))
         given = {"sensor": sensor, "R": R, "H": H, "origin": origin, "u": u, "regressors": regressors}
         taken = self._run.take([measurements.convert({"z": reading, **plain(given)})], [at], reports.FULL)
         if problem := taken.problems.get(0):
-            series = isinstance(reading, list) and (
-                len(reading) > _SHORT or any(isinstance(it, list) for it in reading)
-            )
-            hint = ". For a whole series, use kalmand.filter or kalmand.smooth"
-            misfit = problem.code == "limit" or problem.detail.startswith("z: expected")
-            raise Problem(problem.detail + hint * (series and misfit), problem.code)
+            misfit = problem.code == "limit" or problem.detail.startswith("z: expected a length")
+            if misfit and isinstance(reading, list) and len(reading) > SHORT:
+                raise Problem(f"{problem.detail}, or {_FOR_SERIES}", problem.code)
+            raise problem
         assert self._run.track
         assert taken.outcome
         self._run.track.let_go()

@@ -91,7 +91,7 @@ export class Feed {
 
   async #fetch(update, before) {
     const { id, settings } = this;
-    const { config, abilities } = before?.track ?? (await api.track(id));
+    const { config, abilities = [] } = before?.track ?? (await api.track(id));
     const track = { ...update, id, config, abilities };
     if (!update.filtered) return { track, steps: [], smoothed: [], forecast: [], cloud: null };
     const from = before?.steps.at(-config.window - 2)?.t;
