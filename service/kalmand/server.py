@@ -20,6 +20,7 @@ from kalmand import logs
 from kalmand.api.app import create_app
 from kalmand.engine.metrics import Metrics
 from kalmand.engine.service import Service
+from kalmand.engine.single import SingleService
 from kalmand.settings import Settings
 from kalmand.storage.base import Store
 from kalmand.storage.memory import MemoryStore
@@ -130,7 +131,7 @@ def _service(settings: Settings, stack: contextlib.AsyncExitStack) -> Service:
         return Node(access, metrics, settings.checkpoint_every)
     store: Store = MemoryStore() if settings.memory else SqliteStore(settings.data)
     stack.push_async_callback(store.close)
-    return Service(store, metrics, settings.checkpoint_every)
+    return SingleService(store, metrics, settings.checkpoint_every)
 
 
 @contextlib.asynccontextmanager
@@ -171,7 +172,7 @@ async def running(settings: Settings) -> AsyncIterator[Running]:
             await serving
 
         stack.push_async_callback(close_sockets)
-        await stack.enter_async_context(service.running())
+        await stack.enter_async_context(service.running(stop))
         stack.push_async_callback(close_sockets)
         ready = True
         tune_interpreter()

@@ -64,7 +64,7 @@ async def start(data, saves):
     store = Mortal(data)
     try:
         engine = Engine(store, Metrics(Limits()), 10**6, None)
-        engine.registry.load_built_in()
+        engine.registry.profiles.load_built_in()
         await engine.recover()
         held = {"profiles": engine.registry.own_profiles()}
         for id, track in engine.registry.tracks.items():

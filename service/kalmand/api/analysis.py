@@ -11,7 +11,7 @@ from pydantic import BaseModel, Field
 from kalmand.analysis import diagnosis, innovations
 from kalmand.analysis.request import AnalysisRequest
 from kalmand.api import schemas
-from kalmand.api.requests import body_of, json, service_of
+from kalmand.api.requests import body_of, holder_of, json, service_of
 from kalmand.config.parts import Rows, parse
 from kalmand.engine import queries
 from kalmand.tracks import refilter
@@ -135,7 +135,7 @@ async def get_diagnostics(
     ] = 500,
 ) -> Response:
     """Whether the latest readings bear the model out, and what to change if they do not."""
-    past = await (await service_of(request)).past(id)
+    past = await (await holder_of(request, id)).past(id)
     last = min(last, COSTLY_SPAN) if past.compiled.heavy else last
     span = await queries.ask(refilter.latest, past, last + innovations.LEAD_IN)
     loop = asyncio.get_running_loop()
@@ -148,12 +148,12 @@ async def get_diagnostics(
 )
 async def analyze(request: Request) -> Response:
     """What a config can see and how well, before any data."""
-    service = await service_of(request)
-    body = await body_of(request, service)
+    metrics = (await service_of(request)).metrics
+    body = await body_of(request, metrics)
 
     def work() -> dict[str, Any]:
         from kalmand.analysis import report  # Its kernels are no part of starting the service.
 
-        return report.analyze(parse(AnalysisRequest, bodies.parse_json(body, service.limits)), service.limits)
+        return report.analyze(parse(AnalysisRequest, bodies.parse_json(body, metrics.limits)), metrics.limits)
 
     return json(orjson.dumps(await asyncio.get_running_loop().run_in_executor(_WORKER, work)))

@@ -9,12 +9,12 @@ from fastapi import APIRouter, Request, Response
 from pydantic import BaseModel, Field
 
 from kalmand.api import schemas
-from kalmand.api.requests import body_of, json, service_of
+from kalmand.api.requests import body_of, holder_of, json
 from kalmand.config.compiled import compile_config
 from kalmand.config.parts import parse
 from kalmand.config.schema import Config
 from kalmand.engine import queries
-from kalmand.engine.service import Service
+from kalmand.engine.holder import Holder
 from kalmand.fitting.request import FitRequest
 from kalmand.wire import bodies
 
@@ -35,15 +35,15 @@ class Fit(BaseModel):
     warnings: list[str]
 
 
-async def _fit(service: Service, track_id: str, asked: FitRequest) -> dict[str, Any]:
-    past = await service.past(track_id)
+async def _fit(holder: Holder, track_id: str, asked: FitRequest) -> dict[str, Any]:
+    past = await holder.past(track_id)
     abandoned = threading.Event()
 
     def work() -> dict[str, Any]:
         # SciPy's optimisers are slow to import.
         from kalmand.fitting.fit import fit
 
-        return fit(past, asked, abandoned, service.metrics.give_way)
+        return fit(past, asked, abandoned, holder.metrics.give_way)
 
     try:
         report = await queries.ask(work)
@@ -52,7 +52,7 @@ async def _fit(service: Service, track_id: str, asked: FitRequest) -> dict[str, 
     report["applied"] = asked.apply and report["converged"]
     if report["applied"]:
         compiled = await asyncio.to_thread(compile_config, parse(Config, report["config"]))
-        await service.reconfigure(past, compiled)
+        await holder.reconfigure(past, compiled)
     elif asked.apply:
         report["warnings"].append("The track keeps its config, as only a converged fit is applied.")
     return report
@@ -67,7 +67,9 @@ async def _fit(service: Service, track_id: str, asked: FitRequest) -> dict[str, 
 )
 async def fit_track(request: Request, id: str) -> Response:
     """Estimate numbers of the config from the track's latest readings, with standard errors."""
-    service = await service_of(request)
-    asked = parse(FitRequest, bodies.parse_json(await body_of(request, service) or b"{}", service.limits))
-    with service.metrics.holding("fits"):
-        return json(orjson.dumps(await _fit(service, id, asked)))
+    holder = await holder_of(request, id)
+    asked = parse(
+        FitRequest, bodies.parse_json(await body_of(request, holder.metrics) or b"{}", holder.limits)
+    )
+    with holder.metrics.holding("fits"):
+        return json(orjson.dumps(await _fit(holder, id, asked)))

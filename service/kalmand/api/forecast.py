@@ -7,7 +7,7 @@ from fastapi import APIRouter, Query, Request, Response
 from pydantic import Field
 
 from kalmand.api import schemas
-from kalmand.api.requests import json, service_of, time_of
+from kalmand.api.requests import holder_of, json, time_of
 from kalmand.problems import Problem, quote
 from kalmand.tracks import measurements
 
@@ -53,4 +53,4 @@ async def get_forecast(
     if isinstance(probe, measurements.Unreadable):
         raise probe.problem
     t = None if at is None else time_of(at, "at")
-    return json(await (await service_of(request)).forecast(id, t, probe))
+    return json(await (await holder_of(request, id)).forecast(id, t, probe))

@@ -11,17 +11,16 @@ from starlette.requests import ClientDisconnect
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from kalmand.api import errors
-from kalmand.api.requests import PARTITION, body_of, service_of
-from kalmand.engine.service import Service
+from kalmand.api.requests import body_of, service_of
 from kalmand.problems import Problem
 
 # Measurements are left out: they go in batches with those from other requests.
-_ONE_TRACK = re.compile(r"/v1/tracks/([^/]+)(?!/measurements$)(/[^/]+)?")
+_ONE_TRACK = re.compile(r"/v1/tracks/([^/]+)(?!/measurements$)(/.*)?", re.DOTALL)
 
 
 @runtime_checkable
 class Forwarder(Protocol):
-    answer_http: Callable[[Service, bytes], Awaitable[bytes]] | None
+    answer_http: Callable[[bytes], Awaitable[bytes]] | None
 
     async def forward(self, track_id: str, request: bytes) -> bytes: ...
 
@@ -40,7 +39,7 @@ class Forwarding:
             return
         request = Request(scope, receive)
         try:
-            body = await body_of(request, await service_of(request))
+            body = await body_of(request, (await service_of(request)).metrics)
             packed = msgspec.msgpack.encode((scope["method"], scope["path"], scope["query_string"], body))
             status, headers, body = msgspec.msgpack.decode(await self._node.forward(found[1], packed))
             response = Response(body, status)
@@ -51,7 +50,7 @@ class Forwarding:
             return
         await response(scope, receive, send)
 
-    async def _answer(self, service: Service, packed: bytes) -> bytes:
+    async def _answer(self, packed: bytes) -> bytes:
         """The response; or nothing, if the partition could not store it and its next owner should."""
         method, path, query, body = msgspec.msgpack.decode(packed)
         incoming: asyncio.Queue[Message] = asyncio.Queue()
@@ -62,7 +61,7 @@ class Forwarding:
             sent.append(message)
 
         scope = {"type": "http", "scheme": "http", "method": method, "path": path, "query_string": query}
-        await self._app(scope | {"headers": [], "app": self._root, PARTITION: service}, incoming.get, send)
+        await self._app(scope | {"headers": [], "app": self._root}, incoming.get, send)
         if sent[0]["status"] == 503:
             return b""
         whole = b"".join(message.get("body", b"") for message in sent[1:])

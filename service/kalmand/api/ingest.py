@@ -1,16 +1,17 @@
 """Measurements in, Results out, over HTTP and WebSocket."""
 
 import asyncio
+import time
 from typing import Annotated, Any
 
 from fastapi import APIRouter, Query, Request, Response, WebSocket
 
 from kalmand.api import errors, schemas, sockets
 from kalmand.api.requests import DETAILS, Reply, body_of, joined, json, service_of
-from kalmand.engine.commit import Stream
+from kalmand.engine.commit import Batch, Stream
 from kalmand.engine.service import Service
 from kalmand.problems import Problem
-from kalmand.wire.measurements import Rejection
+from kalmand.wire.measurements import Rejection, decode
 
 router = APIRouter(prefix="/v1", tags=["measurements"], responses=schemas.PROBLEMS)
 
@@ -43,16 +44,31 @@ async def measure_track(
 
 async def _answer(request: Request, track: str | None, reply: str, profile: str) -> Response:
     service = await service_of(request)
-    service.check_profile(profile)
-    pending, is_list, _ = service.measure(await body_of(request, service), track, profile, DETAILS[reply])
+    service.profiles.named(profile)
+    body = await body_of(request, service.metrics)
+    pending, is_list, _ = _submit(service, body, track, profile, DETAILS[reply])
     results = await pending
     return json(joined(results, is_list), 422 if not is_list and isinstance(results[0], Rejection) else 200)
+
+
+def _submit(
+    service: Service,
+    body: bytes | str,
+    track: str | None,
+    profile: str,
+    detail: int,
+    stream: Stream | None = None,
+) -> tuple[asyncio.Future[list[bytes]], bool, int]:
+    """Queue a body's measurements. Returns the Results to come, whether it is a list, and its length."""
+    items, is_list = decode(body, service.metrics.limits)
+    batch = Batch(items, track, profile, detail, time.time_ns() // 1000, stream)
+    return service.submit(batch), is_list, len(items)
 
 
 @router.websocket("/ingest")
 async def ingest(socket: WebSocket, reply: Reply = "full", profile: str = "default") -> None:
     service = await service_of(socket)
-    service.check_profile(profile)
+    service.profiles.named(profile)
     with service.metrics.holding("senders"):
         await socket.accept()
         pipeline = _Pipeline(socket, service, profile, DETAILS[reply])
@@ -75,8 +91,8 @@ class _Pipeline:
             pending: asyncio.Future[list[bytes]] | Problem
             await self._service.metrics.room()
             try:
-                pending, is_list, count = self._service.measure(
-                    frame, None, self._profile, self._detail, self._stream
+                pending, is_list, count = _submit(
+                    self._service, frame, None, self._profile, self._detail, self._stream
                 )
             except Problem as problem:
                 pending, is_list, count = problem, False, 1

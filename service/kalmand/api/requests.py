@@ -10,30 +10,36 @@ from starlette.requests import HTTPConnection
 
 from kalmand.config import values
 from kalmand.config.limits import Limits
+from kalmand.engine.holder import Holder
+from kalmand.engine.metrics import Metrics
 from kalmand.engine.service import Service
 from kalmand.estimation import reports
 
 Reply = Literal["full", "filtered", "ack"]
 DETAILS = {"full": reports.FULL, "filtered": reports.FILTERED, "ack": reports.ACK}
-PARTITION = "kalmand.partition"
-"""The key in a forwarded request's scope of the service that it is for."""
 
 
 async def service_of(connection: HTTPConnection) -> Service:
-    service = cast(Service, connection.scope.get(PARTITION) or connection.app.state.service)
-    await service.started()
+    service = cast(Service, connection.app.state.service)
+    await service.startup.wait()
     return service
 
 
-async def body_of(request: Request, service: Service) -> bytes:
+async def holder_of(request: Request, track_id: str) -> Holder:
+    """For the routes below `/v1/tracks/{id}`, which a cluster runs on the node that has the track."""
+    return await cast(Service, request.app.state.service).holder(track_id)
+
+
+async def body_of(request: Request, metrics: Metrics) -> bytes:
     """The body, whatever its stated type: `curl -d` calls JSON a form."""
-    service.limits.check("body_bytes", "body", int(request.headers.get("content-length", 0)), 413)
-    metrics, pieces, size, weight = service.metrics, [], 0, 0
+    limits = metrics.limits
+    limits.check("body_bytes", "body", int(request.headers.get("content-length", 0)), 413)
+    pieces, size, weight = [], 0, 0
     try:
         stream = request.stream()
-        while piece := await _next_piece(stream, service.limits):
+        while piece := await _next_piece(stream, limits):
             size += len(piece)
-            service.limits.check("body_bytes", "body", size, 413)
+            limits.check("body_bytes", "body", size, 413)
             metrics.admit(weight)
             metrics.queued, weight = metrics.queued + (size >> 10) - weight, size >> 10
             pieces.append(piece)

@@ -34,7 +34,7 @@ async def subscribe(
     async def write() -> None:
         while True:
             frame = (await subscriber.frame()).decode()
-            async with asyncio.timeout(service.limits.stall):
+            async with asyncio.timeout(service.metrics.limits.stall):
                 await socket.send_text(frame)
 
     service = await service_of(socket)
@@ -58,7 +58,7 @@ class _Events(Response):
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         async def put(text: bytes, more: bool = True) -> None:
-            async with asyncio.timeout(self._service.limits.stall):
+            async with asyncio.timeout(self._service.metrics.limits.stall):
                 await send({"type": "http.response.body", "body": text, "more_body": more})
 
         async def read() -> None:

@@ -12,10 +12,10 @@ from pydantic import Field
 
 from kalmand import analysis
 from kalmand.api import schemas
-from kalmand.api.requests import body_of, json, service_of, time_of
+from kalmand.api.requests import body_of, holder_of, json, service_of, time_of
 from kalmand.config.schema import Config, Pin
-from kalmand.engine import queries
-from kalmand.engine.service import Service
+from kalmand.engine import listing, queries
+from kalmand.engine.holder import Holder
 from kalmand.export.writers import WRITERS
 from kalmand.tracks.history import EARLIEST, LATEST
 from kalmand.wire import pages
@@ -44,8 +44,8 @@ Cursor = Annotated[str | None, Query(description="The `next` of the page before.
 )
 async def create_track(request: Request, id: str, replace: bool = False) -> Response:
     """A track that exists with another config is a conflict, unless `replace` starts it afresh."""
-    service = await service_of(request)
-    created, document, compiled = await service.put_track(id, await body_of(request, service), replace)
+    holder = await holder_of(request, id)
+    created, document, compiled = await holder.put_track(id, await body_of(request, holder.metrics), replace)
     if warnings := await asyncio.to_thread(analysis.warnings, compiled):
         document = b'%b,"warnings":%b}' % (document[:-1], orjson.dumps(warnings))
     return json(document, 201 if created else 200)
@@ -53,7 +53,7 @@ async def create_track(request: Request, id: str, replace: bool = False) -> Resp
 
 @router.get("/tracks/{id}", tags=["tracks"], response_model=schemas.Track)
 async def get_track(request: Request, id: str) -> Response:
-    return json((await service_of(request)).get_track(id))
+    return json((await holder_of(request, id)).get_track(id))
 
 
 @router.get("/tracks", tags=["tracks"], response_model=schemas.Page[schemas.Track])
@@ -64,13 +64,14 @@ async def list_tracks(
     cursor: Cursor = None,
 ) -> Response:
     """In order of id."""
-    return json(await (await service_of(request)).list_tracks(prefix, limit, cursor))
+    service = await service_of(request)
+    return json(await listing.page(service.index, service.metrics.limits, prefix, limit, cursor))
 
 
 @router.delete("/tracks/{id}", tags=["tracks"], status_code=204)
 async def delete_track(request: Request, id: str) -> None:
     """Its history goes too."""
-    await (await service_of(request)).delete_track(id)
+    await (await holder_of(request, id)).delete_track(id)
 
 
 @router.get("/tracks/{id}/state", tags=["estimates"], response_model=schemas.Gaussian)
@@ -78,7 +79,7 @@ async def get_state(
     request: Request, id: str, at: Annotated[str | None, Query(description=_TIME)] = None
 ) -> Response:
     """The estimate at any time, given all data: predicted after the newest step, and smoothed before it."""
-    return json(await (await service_of(request)).state(id, None if at is None else time_of(at, "at")))
+    return json(await (await holder_of(request, id)).state(id, None if at is None else time_of(at, "at")))
 
 
 @router.get(
@@ -104,13 +105,13 @@ async def get_history(
         EARLIEST if start is None else time_of(start, "from"),
         LATEST if end is None else time_of(end, "to"),
     )
-    service = await service_of(request)
-    past = await service.past(id)
-    limit = max(1, min(limit, service.limits.reply_bytes // (20 * past.entry_size)))
+    holder = await holder_of(request, id)
+    past = await holder.past(id)
+    limit = max(1, min(limit, holder.limits.reply_bytes // (20 * past.entry_size)))
     query = pages.Query(kind == "smoothed", *span, limit, cursor, last)
     if format == "json":
         return StreamingResponse(
-            _politely(service, await queries.ask(pages.as_json, past, query, readings)),
+            _politely(holder, await queries.ask(pages.as_json, past, query, readings)),
             media_type="application/json",
         )
     pieces, following = await queries.ask(pages.as_file, past, query, id, format)
@@ -120,14 +121,14 @@ async def get_history(
         address = urlencode({**request.query_params, "cursor": following})
         headers["Link"] = f'<history?{address}>; rel="next"'
     return StreamingResponse(
-        _politely(service, pieces), headers=headers, media_type=WRITERS[format].media_type
+        _politely(holder, pieces), headers=headers, media_type=WRITERS[format].media_type
     )
 
 
-async def _politely(service: Service, pieces: Iterator[bytes]) -> AsyncIterator[bytes]:
+async def _politely(holder: Holder, pieces: Iterator[bytes]) -> AsyncIterator[bytes]:
     for piece in pieces:
         yield piece
-        await service.metrics.lull()
+        await holder.metrics.lull()
 
 
 @router.get("/tracks/{id}/particles", tags=["estimates"], response_model=schemas.Cloud)
@@ -139,7 +140,7 @@ async def get_particles(
 ) -> Response:
     """A particle filter's cloud, resampled if it has more than `limit`, and the quantiles of all of it."""
     quantiles = quantile or [0.025, 0.25, 0.5, 0.75, 0.975]
-    return json(await (await service_of(request)).particles(id, limit, quantiles))
+    return json(await (await holder_of(request, id)).particles(id, limit, quantiles))
 
 
 @router.post(
@@ -152,24 +153,24 @@ async def get_particles(
 )
 async def add_pin(request: Request, id: str) -> Response:
     """From now on, full Results carry the estimate at this time in `pinned`."""
-    service = await service_of(request)
-    created, gaussian = await service.pin(id, await body_of(request, service))
+    holder = await holder_of(request, id)
+    created, gaussian = await holder.pin(id, await body_of(request, holder.metrics))
     return json(gaussian, 201 if created else 200)
 
 
 @router.delete("/tracks/{id}/pins", tags=["estimates"], status_code=204)
 async def remove_pin(request: Request, id: str, t: Annotated[str, Query(description=_TIME)]) -> None:
-    await (await service_of(request)).unpin(id, time_of(t, "t"))
+    await (await holder_of(request, id)).unpin(id, time_of(t, "t"))
 
 
 @router.get("/profiles", tags=["profiles"], response_model=schemas.Page[schemas.Profile])
 async def list_profiles(request: Request) -> Response:
-    return json((await service_of(request)).list_profiles())
+    return json((await service_of(request)).profiles.page())
 
 
 @router.get("/profiles/{name}", tags=["profiles"], response_model=schemas.Profile)
 async def get_profile(request: Request, name: str) -> Response:
-    return json((await service_of(request)).get_profile(name))
+    return json((await service_of(request)).profiles.document(name))
 
 
 @router.put(
@@ -183,8 +184,8 @@ async def get_profile(request: Request, name: str) -> Response:
 async def put_profile(request: Request, name: str) -> Response:
     """A change affects only tracks that are created later."""
     service = await service_of(request)
-    created = await service.put_profile(name, await body_of(request, service))
-    return json(service.get_profile(name), 201 if created else 200)
+    created = await service.put_profile(name, await body_of(request, service.metrics))
+    return json(service.profiles.document(name), 201 if created else 200)
 
 
 @router.delete("/profiles/{name}", tags=["profiles"], status_code=204)

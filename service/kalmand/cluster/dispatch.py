@@ -11,8 +11,8 @@ from kalmand.cluster.calls import UnansweredError
 from kalmand.cluster.membership import partition_of
 from kalmand.config.values import is_name
 from kalmand.engine.commit import Batch, Stamps, Stream
+from kalmand.engine.holder import Holder
 from kalmand.engine.metrics import Metrics
-from kalmand.engine.service import Service
 from kalmand.problems import Problem
 from kalmand.storage.nats.connection import PARTITIONS
 from kalmand.tracks.measurements import Item, Measurement, Unreadable
@@ -80,13 +80,13 @@ def decode(payload: bytes) -> list[Batch]:
     return batches
 
 
-async def commit(service: Service, batches: list[Batch]) -> Results:
+async def commit(holder: Holder, batches: list[Batch]) -> Results:
     """Run batches on their partition. If it cannot store them, they are for its next owner."""
     stream = Stream()
     for batch in batches:
         batch.stream = stream
     try:
-        return await asyncio.gather(*map(service.submit, batches))
+        return await asyncio.gather(*map(holder.submit, batches))
     except Problem as problem:
         raise UnansweredError from problem
 

@@ -86,7 +86,7 @@ async def migrate(folder: Path, access: Access, metrics: Metrics) -> Moved:
 async def _recover(store: Store, metrics: Metrics) -> Registry:
     """The engine is never run, so it makes no checkpoint and expires nothing."""
     engine = Engine(store, metrics, 1, None)
-    engine.registry.load_built_in()
+    engine.registry.profiles.load_built_in()
     await engine.recover()
     return engine.registry
 

@@ -2,71 +2,68 @@
 
 import asyncio
 import contextlib
-import heapq
-import itertools
 import time
-from collections.abc import AsyncIterator, Awaitable, Callable, Iterable
-from contextlib import AbstractContextManager
-from functools import partial
-from typing import Any, TypeVar
+from collections.abc import AsyncIterator, Callable, Iterable
+from contextlib import AbstractAsyncContextManager, AbstractContextManager
+from typing import Any
 
 import msgspec
 
 from kalmand.cluster import dispatch, partitions, profiles, updates
-from kalmand.cluster.calls import Answerer, Caller, UnansweredError
+from kalmand.cluster.calls import Answerer, Caller
 from kalmand.cluster.leases import TTL_SECONDS
 from kalmand.cluster.membership import BEAT_SECONDS, Membership, partition_of
-from kalmand.config import values
-from kalmand.config.profiles import Profile
-from kalmand.config.schema import Config
+from kalmand.cluster.routing import WAIT_SECONDS, AnswerHttp, Router
+from kalmand.engine import status
 from kalmand.engine.commit import Batch
-from kalmand.engine.engine import Shared
+from kalmand.engine.engine import Engine, Shared
+from kalmand.engine.holder import Holder
+from kalmand.engine.listing import Index
 from kalmand.engine.metrics import Metrics
-from kalmand.engine.service import Service
-from kalmand.engine.subscriptions import Hub, Source
-from kalmand.estimation.status import STATUSES
+from kalmand.engine.profiles import Profiles, checked_profile
+from kalmand.engine.startup import Startup
+from kalmand.engine.subscriptions import Source
 from kalmand.problems import Problem
 from kalmand.storage.base import Store
-from kalmand.storage.memory import MemoryStore
 from kalmand.storage.nats.connection import FAILURES, PARTITIONS, Access, Connection, persist
 
-T = TypeVar("T")
-
-WAIT_SECONDS = 20.0
-"""How long a request waits for its partition to have an owner."""
 QUORUM_SECONDS = 4.0
 HISTORY_BYTES = 6 << 20
 """For each partition. Every chunk is a replicated write, so small ones are costly."""
 
-_MEASURE, _HTTP, _LIST, _DOCUMENTS, _FRAME, _PROFILES = (bytes([verb]) for verb in b"mhldfp")
+_FRAME, _PROFILES = b"f", b"p"
 _encode, _decode = msgspec.msgpack.encode, msgspec.msgpack.decode
 
 
-class Node(Service):
-    """Its own registry holds no tracks, only the profiles that its partitions create tracks from."""
+class Node:
+    """A `Service`."""
 
     def __init__(self, access: Access, metrics: Metrics, checkpoint_every: int) -> None:
-        super().__init__(MemoryStore(), metrics, checkpoint_every)
+        self.metrics, self.startup, self.profiles = metrics, Startup(), Profiles()
         self._access, self._checkpoint_every = access, max(1, checkpoint_every // (PARTITIONS // 2))
         self._partitions = partitions.Partitions()
-        self.hub = Hub(self._partitions)
-        self._stand_ins = updates.StandIns(self.hub, self.limits.stall)
-        self._dispatcher = dispatch.Dispatcher(metrics, self._measure)
+        self.hub = self._partitions.hub
+        self._stand_ins = updates.StandIns(self.hub, metrics.limits.stall)
         self._quorum_at, self._stopped = 0.0, False
-        self.answer_http: Callable[[Service, bytes], Awaitable[bytes]] | None = None
-        """Set by the API: runs a forwarded request on a partition."""
+        self.answer_http: AnswerHttp | None = None
+        """Set by the API: runs a forwarded request on this node."""
         metrics.gauge("partitions", "Partitions that this node runs.", lambda: len(self._partitions.numbers))
 
+    def running(self, stop: asyncio.Event) -> AbstractAsyncContextManager[None]:
+        return self.startup.running(self._serving)
+
     @contextlib.asynccontextmanager
-    async def serving(self) -> AsyncIterator[None]:
-        self.registry.load_built_in()
+    async def _serving(self) -> AsyncIterator[None]:
+        self.profiles.load_built_in()
         connection = self._connection = await Connection.open(self._access)
         try:
             self._caller, self._members = Caller(connection.client), Membership(connection)
+            self._router = Router(connection, self._partitions, self.answer_http, lambda: bool(self.trouble))
+            self._dispatcher = dispatch.Dispatcher(self.metrics, self._router.measure)
             await self._members.listen()
             self._leases = await connection.bucket("leases", TTL_SECONDS)
-            self._profiles = profiles.Copy(await connection.bucket("settings"), self.registry)
-            await persist(self._profiles.refresh, "read the profiles")
+            self._copy = profiles.Copy(await connection.bucket("settings"), self.profiles)
+            await persist(self._copy.refresh, "read the profiles")
             # Hear who else is there before claiming anything.
             await asyncio.sleep(1.2 * BEAT_SECONDS)
             own = Answerer(self._answer_node).listening(
@@ -75,11 +72,12 @@ class Node(Service):
             async with own, asyncio.TaskGroup() as tasks:
                 chores = [tasks.create_task(self._beat()), tasks.create_task(self._watch_quorum())]
                 keeping = tasks.create_task(
-                    self._partitions.keep(connection, self._leases, self._members, self._build, self._answer)
+                    self._partitions.keep(
+                        connection, self._leases, self._members, self._build, self._router.answer
+                    )
                 )
                 try:
                     await self._settled()
-                    self._started.set()
                     yield
                 finally:
                     with contextlib.suppress(TimeoutError):
@@ -106,10 +104,9 @@ class Node(Service):
                 return
             await asyncio.sleep(0.05)
 
-    def _build(self, store: Store) -> Service:
-        return Service(
-            store, self.metrics, self._checkpoint_every, Shared(self.hub, self.registry, HISTORY_BYTES)
-        )
+    def _build(self, store: Store) -> Holder:
+        shared = Shared(self.hub, self.profiles, HISTORY_BYTES)
+        return Holder(Engine(store, self.metrics, self._checkpoint_every, shared))
 
     def _address(self, node: str) -> str:
         return f"{self._connection.name}.node.{node}"
@@ -117,8 +114,8 @@ class Node(Service):
     async def _beat(self) -> None:
         own = self._members.own
         while not self._stopped:
-            own.partitions, own.tracks = self._partitions.numbers, self.track_count
-            own.subscribers, own.counts = self.metrics.held["subscribers"], self.metrics.counts
+            own.partitions = self._partitions.numbers
+            own.tracks, own.subscribers, own.counts = status.Load.of(self.metrics, self.track_count)
             await self._members.announce()
             self._stand_ins.sweep()
             await asyncio.sleep(BEAT_SECONDS)
@@ -128,12 +125,12 @@ class Node(Service):
             with contextlib.suppress(*FAILURES):
                 await self._leases.put(f"node-{self._members.own.node}", b"")
                 self._quorum_at = time.monotonic()
-                await self._profiles.refresh()
+                await self._copy.refresh()
             await asyncio.sleep(1)
 
     @property
     def trouble(self) -> str | None:
-        if not self._started.is_set():
+        if not self.startup.done:
             return "The node is compiling, waiting for NATS, or taking over its partitions"
         if self._members.own.leaving:
             return "The node is stopping"
@@ -143,58 +140,27 @@ class Node(Service):
     def track_count(self) -> int:
         return self._partitions.track_count
 
+    @property
+    def index(self) -> Index:
+        return self._router
+
     def status(self) -> dict[str, Any]:
-        status, others = super().status(), self._members.others
-        counts = map(
-            sum, zip(self.metrics.counts, *(beat.counts for beat in others if beat.counts), strict=True)
-        )
-        return status | {
-            "tracks": self.track_count + sum(beat.tracks for beat in others),
-            "subscribers": self.metrics.held["subscribers"] + sum(beat.subscribers for beat in others),
-            "measurements": dict(zip(STATUSES, counts, strict=True)),
-            "nodes": 1 + sum(not beat.leaving for beat in others),
-        }
+        others = self._members.others
+        loads = [status.Load(beat.tracks, beat.subscribers, beat.counts) for beat in others]
+        own, nodes = status.Load.of(self.metrics, self.track_count), 1 + sum(not it.leaving for it in others)
+        return status.report(self.startup.uptime, nodes, [own, *loads])
 
-    async def _at_owner(
-        self, partition: int, here: Callable[[Service], Awaitable[T]], there: Callable[[str], Awaitable[T]]
-    ) -> T:
-        """Have a partition's owner do something, waiting through a takeover."""
-        deadline, subject = time.monotonic() + WAIT_SECONDS, partitions.subject(self._connection, partition)
-        while True:
-            service = self._partitions.service(partition)
-            with contextlib.suppress(UnansweredError):
-                return await (here(service) if service else there(subject))
-            if time.monotonic() > deadline or (
-                self.trouble and time.monotonic() > deadline - WAIT_SECONDS / 2
-            ):
-                cause = (
-                    "No node can serve these tracks just now, and some of the request may have been stored"
-                )
-                raise Problem(f"{cause}; send it again", "unavailable", 503)
-            await asyncio.sleep(0.05)
-
-    async def _ask(self, partition: int, payload: bytes) -> bytes:
-        here, there = partial(self._answer, payload=payload), partial(self._caller.call, payload=payload)
-        return await self._at_owner(partition, here, there)
-
-    async def _answer(self, service: Service, payload: bytes) -> bytes:
-        verb, body = payload[:1], payload[1:]
-        if verb == _MEASURE:
-            return _encode(await dispatch.commit(service, dispatch.decode(body)))
-        if verb == _HTTP:
-            reply = self.answer_http and await self.answer_http(service, body)
-            if not reply:
-                raise UnansweredError
-            return reply
-        if verb == _LIST:
-            return _encode(await service.track_ids(*_decode(body)))
-        return _encode(await service.documents(_decode(body)))
+    async def holder(self, track_id: str) -> Holder:
+        """It does not wait for the start to be over, since a starting node runs partitions already."""
+        if holder := self._partitions.holder(partition_of(track_id)):
+            return holder
+        raise Problem("The track has moved to another node; try again", "unavailable", 503)
 
     async def _answer_node(self, payload: bytes) -> bytes:
         if payload[:1] == _FRAME:
             return await self._stand_ins.frame(_decode(payload[1:], type=updates.Request))
         with contextlib.suppress(*FAILURES):
-            await self._profiles.refresh()
+            await self._copy.refresh()
         return b""
 
     def submit(self, batch: Batch) -> asyncio.Future[list[bytes]]:
@@ -204,30 +170,8 @@ class Node(Service):
             )
         return self._dispatcher.submit(batch)
 
-    async def _measure(self, partition: int, batches: list[Batch]) -> dispatch.Results:
-        async def there(subject: str) -> dispatch.Results:
-            return dispatch.decode_results(
-                await self._caller.call(subject, _MEASURE + dispatch.encode(batches))
-            )
-
-        return await self._at_owner(partition, partial(dispatch.commit, batches=batches), there)
-
     async def forward(self, track_id: str, request: bytes) -> bytes:
-        """An HTTP request about one track, answered by its owner."""
-        return await self._ask(partition_of(track_id), _HTTP + request)
-
-    async def track_ids(self, prefix: str, after: str | None, count: int) -> list[tuple[str, int]]:
-        request = _LIST + _encode((prefix, after, count))
-        replies = await asyncio.gather(*(self._ask(partition, request) for partition in range(PARTITIONS)))
-        lists = (_decode(reply, type=list[tuple[str, int]]) for reply in replies)
-        return list(itertools.islice(heapq.merge(*lists), count))
-
-    async def documents(self, ids: list[str]) -> dict[str, bytes]:
-        groups = itertools.groupby(sorted(ids, key=partition_of), partition_of)
-        replies = await asyncio.gather(
-            *(self._ask(number, _DOCUMENTS + _encode(list(own))) for number, own in groups)
-        )
-        return {key: text for reply in replies for key, text in _decode(reply).items()}
+        return await self._router.forward(track_id, request)
 
     def subscribe(
         self, ids: Iterable[str], prefix: str | None, max_rate: float | None
@@ -238,20 +182,20 @@ class Node(Service):
         return updates.subscribe(self.hub, self._members, ask, (ids, prefix, max_rate))
 
     async def put_profile(self, name: str, body: bytes) -> bool:
-        values.check_name(name, "name")
-        profile = await asyncio.to_thread(lambda: Profile(self._parse(Config, body), self.limits))
-        new = name not in self.registry.profiles
-        self.limits.check("profiles", "name", new * (len(self.registry.profiles) + 1))
+        limits, known = self.metrics.limits, self.profiles.by_name
+        profile = await checked_profile(name, body, limits)
+        new = name not in known
+        limits.check("profiles", "name", new * (len(known) + 1))
         await self._change_profiles(lambda texts: texts.update({name: profile.config.text()}))
         return new
 
     async def delete_profile(self, name: str) -> None:
-        self._check_deletable(name, self.registry.profile(name))
+        self.profiles.check_deletable(name, self.profiles.named(name))
         await self._change_profiles(lambda texts: texts.pop(name, None))
 
     async def _change_profiles(self, edit: Callable[[profiles.Texts], object]) -> None:
         """It has reached every node that answers by the time this returns, and the rest within seconds."""
-        await profiles.change(self._profiles.bucket, edit)
-        await persist(self._profiles.refresh, "read the profiles")
+        await profiles.change(self._copy.bucket, edit)
+        await persist(self._copy.refresh, "read the profiles")
         told = (self._caller.call(self._address(beat.node), _PROFILES) for beat in self._members.others)
         await asyncio.gather(*told, return_exceptions=True)

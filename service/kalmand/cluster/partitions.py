@@ -12,7 +12,8 @@ from nats.js.kv import KeyValue
 from kalmand.cluster.calls import Answerer
 from kalmand.cluster.leases import Lease
 from kalmand.cluster.membership import Membership, partition_of
-from kalmand.engine.service import Service
+from kalmand.engine.holder import Holder
+from kalmand.engine.subscriptions import Hub
 from kalmand.engine.track import LiveTrack
 from kalmand.storage.base import StoreError
 from kalmand.storage.nats.connection import PARTITIONS, Connection
@@ -27,11 +28,12 @@ class Partitions:
     """Those that this node runs. To subscribers they look like one set of tracks."""
 
     def __init__(self) -> None:
-        self._running: dict[int, tuple[Service, Callable[[], bool]]] = {}
+        self.hub = Hub(self)
+        self._running: dict[int, tuple[Holder, Callable[[], bool]]] = {}
 
-    def service(self, partition: int) -> Service | None:
-        service, in_charge = self._running.get(partition, (None, bool))
-        return service if in_charge() else None
+    def holder(self, partition: int) -> Holder | None:
+        holder, in_charge = self._running.get(partition, (None, bool))
+        return holder if in_charge() else None
 
     @property
     def numbers(self) -> list[int]:
@@ -39,14 +41,14 @@ class Partitions:
 
     @property
     def track_count(self) -> int:
-        return sum(service.track_count for service, _ in self._running.values())
+        return sum(len(holder.registry.tracks) for holder, _ in self._running.values())
 
     def find(self, track_id: str) -> LiveTrack | None:
-        service = self.service(partition_of(track_id))
-        return service.registry.find(track_id) if service else None
+        holder = self.holder(partition_of(track_id))
+        return holder.registry.find(track_id) if holder else None
 
     def matching(self, prefix: str) -> Iterator[LiveTrack]:
-        found = (service.registry.matching(prefix) for service, _ in self._running.values())
+        found = (holder.registry.matching(prefix) for holder, _ in self._running.values())
         return heapq.merge(*found, key=lambda track: track.id)
 
     async def keep(
@@ -54,8 +56,8 @@ class Partitions:
         connection: Connection,
         leases: KeyValue,
         members: Membership,
-        build: Callable[[NatsStore], Service],
-        handle: Callable[[Service, bytes], Awaitable[bytes]],
+        build: Callable[[NatsStore], Holder],
+        handle: Callable[[Holder, bytes], Awaitable[bytes]],
     ) -> None:
         """Run the partitions that fall to this node, until it is leaving and has handed them all on."""
 
@@ -79,18 +81,18 @@ class Partitions:
 
         async def run(partition: int, lease: Lease) -> None:
             store = await NatsStore.take_over(connection, partition)
-            service = build(store)
+            holder = build(store)
 
             def in_charge() -> bool:
                 return lease.held and not store.deposed.is_set()
 
-            answerer = Answerer(partial(handle, service), in_charge)
+            answerer = Answerer(partial(handle, holder), in_charge)
             async with (
-                service.serving(),
+                holder.serving(),
                 answerer.listening(connection.client, subject(connection, partition)),
             ):
-                self._running[partition] = service, in_charge
-                service.hub.moved(set(service.registry.tracks.values()))
+                self._running[partition] = holder, in_charge
+                self.hub.moved(set(holder.registry.tracks.values()))
                 try:
                     while in_charge() and members.wants(partition):  # noqa: ASYNC110
                         await asyncio.sleep(POLL_SECONDS)

@@ -8,7 +8,7 @@ from nats.js.errors import KeyNotFoundError, KeyWrongLastSequenceError
 from nats.js.kv import KeyValue
 
 from kalmand.config import profiles
-from kalmand.engine.registry import Registry
+from kalmand.engine.profiles import Profiles
 from kalmand.problems import Problem
 from kalmand.storage.nats.connection import PIECE_BYTES, persist
 
@@ -42,8 +42,8 @@ async def change(bucket: KeyValue, edit: Callable[[Texts], object]) -> None:
 
 
 class Copy:
-    def __init__(self, bucket: KeyValue, registry: Registry) -> None:
-        self.bucket, self._registry, self._turn = bucket, registry, asyncio.Lock()
+    def __init__(self, bucket: KeyValue, known: Profiles) -> None:
+        self.bucket, self._known, self._turn = bucket, known, asyncio.Lock()
         self._texts: Texts = {}
 
     async def refresh(self) -> None:
@@ -51,5 +51,5 @@ class Copy:
             _, texts = await read(self.bucket)
             for name in texts.keys() | self._texts.keys():
                 if texts.get(name) != self._texts.get(name):
-                    self._registry.set_profile(name, await asyncio.to_thread(profiles.load, texts.get(name)))
+                    self._known.set(name, await asyncio.to_thread(profiles.load, texts.get(name)))
             self._texts = texts

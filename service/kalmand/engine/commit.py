@@ -113,12 +113,12 @@ class Commit:
 
     def profile(self, name: str) -> Profile | None:
         if name in self._profiles:
-            return self._profiles[name] or self.registry.built_in.get(name)
-        return self.registry.profiles.get(name)
+            return self._profiles[name] or self.registry.profiles.built_in.get(name)
+        return self.registry.profiles.by_name.get(name)
 
     def set_profile(self, name: str, profile: Profile | None) -> None:
         if profile and self.profile(name) is None:
-            names = self.registry.profiles.keys() | self._profiles.keys()
+            names = self.registry.profiles.by_name.keys() | self._profiles.keys()
             self._limits.check("profiles", "name", 1 + sum(self.profile(it) is not None for it in names))
         self._profiles[name] = self.made[len(self.changes)] = profile
         self.changes.append(records.SetProfile(name, profile.config.text() if profile else None))

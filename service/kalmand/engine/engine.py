@@ -22,6 +22,7 @@ from kalmand.config.profiles import Profile
 from kalmand.engine.checkpoints import HISTORY_BYTES, Checkpoints
 from kalmand.engine.commit import Batch, Commit, Stamps
 from kalmand.engine.metrics import Metrics
+from kalmand.engine.profiles import Profiles
 from kalmand.engine.registry import Registry
 from kalmand.engine.stepping import Stepped, Work, step
 from kalmand.engine.subscriptions import Hub
@@ -44,7 +45,7 @@ class Shared(NamedTuple):
     """What the partitions on one node of a cluster have in common."""
 
     hub: Hub
-    profiles: Registry
+    profiles: Profiles
     history_bytes: int
     """Each one's part of the memory for pending history."""
 
@@ -261,7 +262,7 @@ class Engine:
         for position, change in enumerate(record.changes):
             thing = made.get(position)
             if isinstance(change, records.SetProfile):
-                self.registry.set_profile(change.name, thing if isinstance(thing, Profile) else None)
+                self.registry.profiles.set(change.name, thing if isinstance(thing, Profile) else None)
             elif isinstance(thing, LiveTrack):
                 if not isinstance(change, records.Create):
                     thing.sequence = sequence
@@ -325,7 +326,7 @@ class Engine:
                 catalogue = records.catalogue_of(data)
                 format, self.registry.next_key = catalogue.format, catalogue.next_key
                 for name, text in catalogue.profiles.items():
-                    self.registry.set_profile(name, profiles.load(text))
+                    self.registry.profiles.set(name, profiles.load(text))
             else:
                 self.registry.add(track := LiveTrack.restored(key, found := records.restore(key, data)))
                 self.timeouts.watch(track)

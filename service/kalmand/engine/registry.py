@@ -4,22 +4,20 @@ from collections.abc import Iterator
 
 from sortedcontainers import SortedList
 
-from kalmand.config import profiles
-from kalmand.config.profiles import Profile
+from kalmand.engine.profiles import Profiles
 from kalmand.engine.track import LiveTrack
-from kalmand.problems import Problem, choices, quote, unknown_track
+from kalmand.problems import unknown_track
 from kalmand.storage import records
 
 
 class Registry:
-    def __init__(self, profiles_of: "Registry | None" = None) -> None:
+    def __init__(self, borrowed: Profiles | None = None) -> None:
         """A partition of a cluster uses its node's profiles, and does not store them."""
-        self._borrows = profiles_of is not None
+        self._borrows = borrowed is not None
         self.tracks: dict[str, LiveTrack] = {}
         self.by_key: dict[int, LiveTrack] = {}
         self._ids: SortedList[str] = SortedList()
-        self.built_in: dict[str, Profile] = {}
-        self.profiles: dict[str, Profile] = profiles_of.profiles if profiles_of else {}
+        self.profiles = borrowed or Profiles()
         self.size = 0
         """The sum of the tracks' sizes."""
         self.next_key = records.CATALOGUE_KEY + 1
@@ -59,27 +57,6 @@ class Registry:
             del self.tracks[track.id]
             self._ids.remove(track.id)
 
-    def profile(self, name: str, status: int = 404) -> Profile:
-        if name not in self.profiles:
-            detail = f"profile: there is no profile {quote(name)}; {choices(name, self.profiles)}"
-            raise Problem(detail, "unknown_profile", status)
-        return self.profiles[name]
-
-    def set_profile(self, name: str, profile: Profile | None) -> None:
-        """Removing a profile that covers a built-in one brings that back."""
-        if profile := profile or self.built_in.get(name):
-            self.profiles[name] = profile
-        else:
-            self.profiles.pop(name, None)
-
-    def load_built_in(self) -> None:
-        if not self._borrows:
-            self.built_in = profiles.built_in()
-            self.profiles |= self.built_in
-
     def own_profiles(self) -> dict[str, bytes]:
         """The configs of those that belong in the store."""
-        own = {
-            name: it.config.text() for name, it in self.profiles.items() if it is not self.built_in.get(name)
-        }
-        return {} if self._borrows else own
+        return {} if self._borrows else self.profiles.texts()

@@ -1,0 +1,153 @@
+"""What holds tracks, and all that can be asked about one. Replies are JSON that is ready to send."""
+
+import asyncio
+import contextlib
+import itertools
+import time
+from collections.abc import AsyncIterator
+from functools import partial
+from typing import TypeVar
+
+import orjson
+from pydantic import BaseModel
+
+from kalmand.config import values
+from kalmand.config.compiled import CompiledConfig, compile_config
+from kalmand.config.parts import parse
+from kalmand.config.schema import Config, Pin
+from kalmand.engine import queries, rewrites
+from kalmand.engine.commit import Batch, Commit
+from kalmand.engine.engine import Engine
+from kalmand.engine.timeouts import has_expired
+from kalmand.engine.track import LiveTrack, document, documents
+from kalmand.problems import Problem, quote, unknown_track
+from kalmand.tracks import clouds, forecasts, states
+from kalmand.tracks.history import History
+from kalmand.tracks.measurements import Measurement
+from kalmand.wire import bodies
+
+T = TypeVar("T", bound=BaseModel)
+
+SWEEP_SECONDS = 0.1
+
+
+class Holder:
+    """The tracks of one store: all those of a single service, or one partition of a cluster."""
+
+    def __init__(self, engine: Engine) -> None:
+        self.metrics, self.limits, self.registry = engine.metrics, engine.limits, engine.registry
+        self._engine, self._store = engine, engine.store
+
+    @contextlib.asynccontextmanager
+    async def serving(self) -> AsyncIterator[None]:
+        """Recover; on the way out, finish what was submitted and checkpoint."""
+        engine = self._engine
+        await engine.recover()
+        async with asyncio.TaskGroup() as tasks:
+            committing = tasks.create_task(engine.run())
+            sweeping = tasks.create_task(self._sweep())
+            tasks.create_task(engine.checkpoints.run())
+            try:
+                yield
+            finally:
+                sweeping.cancel()
+                engine.drain()
+                await asyncio.wait([committing])
+                engine.checkpoints.close()
+
+    async def _sweep(self) -> None:
+        def expire(tracks: list[LiveTrack], commit: Commit) -> None:
+            spoken = set(commit.tracks)
+            for track in tracks:
+                if commit.track(track.id) is track and track not in spoken and has_expired(track, commit.now):
+                    commit.delete(track)
+
+        while True:
+            await asyncio.sleep(SWEEP_SECONDS)
+            await self._engine.probe()
+            if expired := self._engine.timeouts.sweep(time.time()):
+                with contextlib.suppress(Problem):
+                    await self._engine.change(partial(expire, expired))
+                for track in expired:
+                    if track.key in self.registry.by_key:
+                        self._engine.timeouts.watch(track)
+
+    def submit(self, batch: Batch) -> asyncio.Future[list[bytes]]:
+        return self._engine.measure(batch)
+
+    def _parse(self, schema: type[T], body: bytes) -> T:
+        return parse(schema, bodies.parse_json(body, self.limits))
+
+    async def track_ids(self, prefix: str, after: str | None, count: int) -> list[tuple[str, int]]:
+        tracks = itertools.islice(self.registry.matching(prefix, after), count)
+        return [(track.id, track.compiled.reply_sizes[-1]) for track in tracks]
+
+    async def documents(self, ids: list[str]) -> dict[str, bytes]:
+        tracks = [track for track in map(self.registry.find, ids) if track]
+        return {track.id: text for track, text in zip(tracks, documents(tracks), strict=True)}
+
+    async def put_track(
+        self, track_id: str, body: bytes, replace: bool
+    ) -> tuple[bool, bytes, CompiledConfig]:
+        """Returns whether the track is new, its document and its compiled config."""
+        values.check_name(track_id, "id")
+        compiled = await asyncio.to_thread(lambda: compile_config(self._parse(Config, body), self.limits))
+
+        def put(commit: Commit) -> tuple[bool, LiveTrack]:
+            existing = commit.track(track_id)
+            if existing is None or replace:
+                return True, commit.create(track_id, compiled, existing)
+            if existing.compiled is compiled or existing.compiled.same_as(compiled):
+                return False, existing
+            cure = "add ?replace=true to start it afresh, or use another id"
+            raise Problem(f"id: track {quote(track_id)} exists with another config; {cure}", "conflict", 409)
+
+        created, track = await self._engine.change(put)
+        return created, document(track), compiled
+
+    def get_track(self, track_id: str) -> bytes:
+        return document(self.registry.track(track_id))
+
+    async def delete_track(self, track_id: str) -> None:
+        def delete(commit: Commit) -> None:
+            if not (track := commit.track(track_id)):
+                raise unknown_track(track_id)
+            commit.delete(track)
+
+        await self._engine.change(delete)
+
+    async def state(self, track_id: str, at: int | None) -> bytes:
+        track = self.registry.track(track_id)
+        found = await track.run(partial(states.state_at, track, at, queries.history_of(track, self._store)))
+        return track.templates.gaussians(await queries.ask(found) if callable(found) else found)[0]
+
+    async def forecast(self, track_id: str, at: int | None, like: Measurement) -> bytes:
+        track = self.registry.track(track_id)
+        history = queries.history_of(track, self._store)
+        past, present = await track.run(lambda: (history(), track.buffer.state.copy()))
+        return orjson.dumps(await queries.ask(forecasts.forecast, past, present, at, like))
+
+    async def past(self, track_id: str) -> History:
+        """Its methods block, so use them through `queries.ask`."""
+        return await queries.past(self.registry.track(track_id), self._store)
+
+    async def pin(self, track_id: str, body: bytes) -> tuple[bool, bytes]:
+        """Returns whether the pin is new, and its Gaussian."""
+        at = values.microseconds(self._parse(Pin, body).t)
+        created, t = await rewrites.pin(self._engine, self.registry.track(track_id), at)
+        pinned = orjson.loads(self.get_track(track_id)).get("pinned", [])
+        return created, orjson.dumps(
+            next((gaussian for gaussian in pinned if gaussian["t"] == t / 1e6), None)
+        )
+
+    async def unpin(self, track_id: str, at: int) -> None:
+        await rewrites.unpin(self._engine, self.registry.track(track_id), at)
+
+    async def reconfigure(self, past: History, compiled: CompiledConfig) -> None:
+        assert isinstance(past.track, LiveTrack)
+        await rewrites.reconfigure(self._engine, past.track, compiled)
+
+    async def particles(self, track_id: str, limit: int, quantiles: list[float]) -> bytes:
+        track = self.registry.track(track_id)
+        cloud = await track.run(partial(clouds.describe, track, limit, quantiles))
+        return orjson.dumps(cloud, option=orjson.OPT_SERIALIZE_NUMPY)

@@ -1,0 +1,33 @@
+"""The figures of `/v1/status`."""
+
+import time
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+from kalmand.engine.metrics import Metrics
+from kalmand.estimation.status import STATUSES
+
+
+class Load(NamedTuple):
+    """What one process carries."""
+
+    tracks: int
+    subscribers: int
+    counts: list[int]
+    """Results since its start, by status. Empty if it has not told them yet."""
+
+    @classmethod
+    def of(cls, metrics: Metrics, tracks: int) -> "Load":
+        return cls(tracks, metrics.held["subscribers"], metrics.counts)
+
+
+def report(uptime: float, nodes: int, loads: Sequence[Load]) -> dict[str, Any]:
+    counts = map(sum, zip(*(load.counts for load in loads if load.counts), strict=True))
+    return {
+        "time": time.time(),
+        "uptime": uptime,
+        "nodes": nodes,
+        "tracks": sum(load.tracks for load in loads),
+        "subscribers": sum(load.subscribers for load in loads),
+        "measurements": dict(zip(STATUSES, counts, strict=True)),
+    }
