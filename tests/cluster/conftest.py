@@ -1,5 +1,6 @@
 import itertools
 import uuid
+from contextlib import closing
 
 import pytest
 
@@ -52,3 +53,10 @@ def start_node(tmp_path):
     for node in nodes:
         node.kill()
         print(f"{node.log.name}:\n{node.output}")
+
+
+@pytest.fixture(scope="session")
+def lone_nats(tmp_path_factory):
+    """One server that no test harms, on which a cluster starts sooner than on three."""
+    with closing(Nats(tmp_path_factory.mktemp("nats"), count=1)) as servers:
+        yield servers

@@ -32,6 +32,12 @@ def respond(problem: Problem) -> Response:
     return Response(encode(problem), problem.status, headers, MEDIA_TYPE)
 
 
+def respond_to_fault() -> Response:
+    return respond(
+        Problem("The request failed, through a fault in kalmand that its log describes", "internal", 500)
+    )
+
+
 def from_validation(error: ValidationException) -> Problem:
     details = (
         f"{each['loc'][1]}: {each['msg'].lower()}, but got {quote(each['input'])}" for each in error.errors()
@@ -64,9 +70,7 @@ def install(app: FastAPI) -> None:
     @app.exception_handler(Exception)
     async def unexpected(_request: Request, _error: Exception) -> Response:
         """The server logs it afterwards."""
-        return respond(
-            Problem("The request failed, through a fault in kalmand that its log describes", "internal", 500)
-        )
+        return respond_to_fault()
 
     @app.exception_handler(ClientDisconnect)
     async def gone(_request: Request, _error: ClientDisconnect) -> Response:

@@ -1,6 +1,7 @@
 """In a cluster, a request about one track is run whole by the node that has the track."""
 
 import asyncio
+import logging
 import re
 from collections.abc import Awaitable, Callable
 from typing import Protocol, runtime_checkable
@@ -13,6 +14,8 @@ from starlette.types import ASGIApp, Message, Receive, Scope, Send
 from kalmand.api import errors
 from kalmand.api.requests import body_of, service_of
 from kalmand.problems import Problem
+
+log = logging.getLogger(__name__)
 
 # Measurements are left out: they go in batches with those from other requests.
 _ONE_TRACK = re.compile(r"/v1/tracks/([^/]+)(?!/measurements$)(/.*)?", re.DOTALL)
@@ -61,7 +64,14 @@ class Forwarding:
             sent.append(message)
 
         scope = {"type": "http", "scheme": "http", "method": method, "path": path, "query_string": query}
-        await self._app(scope | {"headers": [], "app": self._root}, incoming.get, send)
+        scope |= {"headers": [], "app": self._root}
+        try:
+            await self._app(scope, incoming.get, send)
+        except Exception:
+            # The handler of last resort lies outside this middleware, and silence would pass for an outage.
+            log.exception("A request about a track failed")
+            sent.clear()
+            await errors.respond_to_fault()(scope, incoming.get, send)
         if sent[0]["status"] == 503:
             return b""
         whole = b"".join(message.get("body", b"") for message in sent[1:])

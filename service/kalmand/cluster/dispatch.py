@@ -7,19 +7,20 @@ from collections.abc import Awaitable, Callable
 
 import msgspec
 
+from kalmand.cluster import outcomes
 from kalmand.cluster.calls import UnansweredError
 from kalmand.cluster.membership import partition_of
+from kalmand.cluster.outcomes import Outcome
 from kalmand.config.values import is_name
 from kalmand.engine.commit import Batch, Stamps, Stream
 from kalmand.engine.holder import Holder
 from kalmand.engine.metrics import Metrics
 from kalmand.problems import Problem
+from kalmand.storage.base import FORMAT_VERSION
 from kalmand.storage.nats.connection import PARTITIONS
 from kalmand.tracks.measurements import Item, Measurement, Unreadable
 
 CALL_READINGS = 5000
-
-Results = list[list[bytes]]
 
 
 class _Wire(msgspec.Struct, array_like=True):
@@ -30,10 +31,11 @@ class _Wire(msgspec.Struct, array_like=True):
     profile: str
     detail: int
     arrival: int
+    format: int = 1
+    """The sender's, which says what reply it can read. A node ignores fields beyond those it knows."""
 
 
 _decode = msgspec.msgpack.Decoder(list[_Wire]).decode
-decode_results = msgspec.msgpack.Decoder(Results).decode
 
 
 def encode(batches: list[Batch]) -> bytes:
@@ -66,29 +68,48 @@ def _encode(batches: list[Batch]) -> bytes:
             for position, item in enumerate(batch.items if len(good) < len(batch.items) else ())
             if isinstance(item, Unreadable)
         }
-        wires.append(_Wire(good, bad, batch.track, batch.profile, batch.detail, batch.arrival))
+        wires.append(
+            _Wire(good, bad, batch.track, batch.profile, batch.detail, batch.arrival, FORMAT_VERSION)
+        )
     return msgspec.msgpack.encode(wires)
 
 
-def decode(payload: bytes) -> list[Batch]:
-    batches = []
-    for wire in _decode(payload):
-        items: list[Item] = list(wire.items)
-        for position, (track, t, detail) in wire.unreadable.items():
-            items.insert(position, Unreadable(track, t, Problem(detail)))
-        batches.append(Batch(items, wire.track, wire.profile, wire.detail, wire.arrival))
-    return batches
+def _batch(wire: _Wire) -> Batch:
+    items: list[Item] = list(wire.items)
+    for position, (track, t, detail) in wire.unreadable.items():
+        items.insert(position, Unreadable(track, t, Problem(detail)))
+    return Batch(items, wire.track, wire.profile, wire.detail, wire.arrival)
 
 
-async def commit(holder: Holder, batches: list[Batch]) -> Results:
+async def answer(holder: Holder, payload: bytes) -> bytes:
+    """Run the batches that another node encoded."""
+    wires = _decode(payload)
+    batches = list(map(_batch, wires))
+    found = await commit(holder, batches)
+    return outcomes.encode(found) if wires[0].format > 1 else outcomes.encode_for_format_1(found, batches)
+
+
+async def commit(holder: Holder, batches: list[Batch]) -> list[Outcome]:
     """Run batches on their partition. If it cannot store them, they are for its next owner."""
-    stream = Stream()
+    stream, found = Stream(), list[Outcome]()
     for batch in batches:
         batch.stream = stream
     try:
-        return await asyncio.gather(*map(holder.submit, batches))
+        for future in list(map(holder.submit, batches)):
+            try:
+                found.append(await future)
+            except Problem as problem:
+                if not _was_stored(problem):
+                    raise
+                found.append(problem)
     except Problem as problem:
         raise UnansweredError from problem
+    return found
+
+
+def _was_stored(problem: Problem) -> bool:
+    """A kernel raises only after the commit, and would do so again on any node."""
+    return problem.status == 500
 
 
 @dataclasses.dataclass(slots=True)
@@ -97,12 +118,24 @@ class _Whole:
     future: asyncio.Future[list[bytes]]
     results: list[bytes]
     parts: int = 0
+    fault: Problem | None = None
+
+    def finish(self, outcome: Outcome) -> None:
+        if self.future.done():
+            return
+        if isinstance(outcome, Problem):
+            self.future.set_exception(outcome)
+            self.future.exception()  # Whoever asked may have gone, which is no cause for a warning.
+        else:
+            self.future.set_result(outcome)
 
 
 class Dispatcher:
     """Each partition has one call under way at most, so its measurements stay in order through a takeover."""
 
-    def __init__(self, metrics: Metrics, send: Callable[[int, list[Batch]], Awaitable[Results]]) -> None:
+    def __init__(
+        self, metrics: Metrics, send: Callable[[int, list[Batch]], Awaitable[list[Outcome]]]
+    ) -> None:
         self._metrics, self._send, self._stamps = metrics, send, Stamps()
         self._queues: list[deque[tuple[_Whole, list[int]]]] = [deque() for _ in range(PARTITIONS)]
         self._senders: dict[int, asyncio.Task[None]] = {}
@@ -152,8 +185,8 @@ class Dispatcher:
             for it, positions in ((whole.batch, positions) for whole, positions in parts)
         ]
         try:
-            for (whole, positions), results in zip(parts, await self._send(partition, batches), strict=True):
-                self._settle(whole, positions, results)
+            for (whole, positions), outcome in zip(parts, await self._send(partition, batches), strict=True):
+                self._settle(whole, positions, outcome)
         except Problem as problem:
             # Those that queued meanwhile have waited for the same outage.
             queue = self._queues[partition]
@@ -161,17 +194,18 @@ class Dispatcher:
                 self._settle(whole, positions, problem)
             queue.clear()
 
-    def _settle(self, whole: _Whole, positions: list[int], outcome: list[bytes] | Problem) -> None:
+    def _settle(self, whole: _Whole, positions: list[int], outcome: Outcome) -> None:
         self._metrics.release(len(positions))
         whole.parts -= 1
-        if isinstance(outcome, Problem):
+        if not isinstance(outcome, Problem):
+            for position, result in zip(positions, outcome, strict=True):
+                whole.results[position] = result
+        elif _was_stored(outcome):
+            # It says that the other measurements were taken, so it waits until they are.
+            whole.fault = outcome
+        else:
             if whole.batch.stream:
                 whole.batch.stream.broken = True
-            if not whole.future.done():
-                whole.future.set_exception(outcome)
-                whole.future.exception()  # Whoever asked may have gone, which is no cause for a warning.
-            return
-        for position, result in zip(positions, outcome, strict=True):
-            whole.results[position] = result
-        if not whole.parts and not whole.future.done():
-            whole.future.set_result(whole.results)
+            whole.finish(outcome)
+        if not whole.parts:
+            whole.finish(whole.fault or whole.results)

@@ -11,7 +11,7 @@ from typing import TypeVar
 
 import msgspec
 
-from kalmand.cluster import dispatch, partitions
+from kalmand.cluster import dispatch, outcomes, partitions
 from kalmand.cluster.calls import Caller, UnansweredError
 from kalmand.cluster.membership import partition_of
 from kalmand.engine.commit import Batch
@@ -68,7 +68,7 @@ class Router:
     async def answer(self, holder: Holder, payload: bytes) -> bytes:
         verb, body = payload[:1], payload[1:]
         if verb == _MEASURE:
-            return _encode(await dispatch.commit(holder, dispatch.decode(body)))
+            return await dispatch.answer(holder, body)
         if verb == _HTTP:
             reply = self._answer_http and await self._answer_http(body)
             if not reply:
@@ -78,11 +78,9 @@ class Router:
             return _encode(await holder.track_ids(*_decode(body)))
         return _encode(await holder.documents(_decode(body)))
 
-    async def measure(self, partition: int, batches: list[Batch]) -> dispatch.Results:
-        async def there(subject: str) -> dispatch.Results:
-            return dispatch.decode_results(
-                await self._caller.call(subject, _MEASURE + dispatch.encode(batches))
-            )
+    async def measure(self, partition: int, batches: list[Batch]) -> list[outcomes.Outcome]:
+        async def there(subject: str) -> list[outcomes.Outcome]:
+            return outcomes.decode(await self._caller.call(subject, _MEASURE + dispatch.encode(batches)))
 
         return await self._at_owner(partition, partial(dispatch.commit, batches=batches), there)
 
