@@ -56,3 +56,11 @@ class Lease:
                     await self._bucket.delete(self._key, entry.revision)
                 break
         self._revision = 0
+
+
+async def held_by(bucket: KeyValue, partition: int) -> str | None:
+    """The node that has a partition's lease."""
+    try:
+        return ((await bucket.get(str(partition))).value or b"").decode()
+    except KeyNotFoundError:
+        return None

@@ -63,10 +63,13 @@ async def migrate(folder: Path, access: Access, metrics: Metrics) -> Moved:
         stack.push_async_callback(connection.close)
         await stack.enter_async_context(_alone(connection))
 
-        settings = await connection.bucket("settings")
+        settings = connection.settings
         expected = registry.tracks if await persist(partial(_unfinished, settings), "read") else {}
         partitions = [await _inspect(connection, number, expected, metrics) for number in range(PARTITIONS)]
         texts = registry.own_profiles()
+        # A trial, since a refusal must leave the cluster open to the release that it had.
+        _add_profiles(texts, (await persist(partial(profiles.read, settings), "read the profiles"))[1])
+        await persist(connection.raise_format, "raise the format version")
         await profiles.change(settings, partial(_add_profiles, texts))
 
         shares: defaultdict[int, list[LiveTrack]] = defaultdict(list)

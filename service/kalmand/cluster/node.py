@@ -5,11 +5,12 @@ import contextlib
 import time
 from collections.abc import AsyncIterator, Callable, Iterable
 from contextlib import AbstractAsyncContextManager, AbstractContextManager
+from functools import partial
 from typing import Any
 
 import msgspec
 
-from kalmand.cluster import dispatch, partitions, profiles, updates
+from kalmand.cluster import dispatch, partitions, profiles, updates, upgrade
 from kalmand.cluster.calls import Answerer, Caller
 from kalmand.cluster.leases import TTL_SECONDS
 from kalmand.cluster.membership import BEAT_SECONDS, Membership, partition_of
@@ -24,7 +25,7 @@ from kalmand.engine.profiles import Profiles, checked_profile
 from kalmand.engine.startup import Startup
 from kalmand.engine.subscriptions import Source
 from kalmand.problems import Problem
-from kalmand.storage.base import Store
+from kalmand.storage.base import Store, StoreError
 from kalmand.storage.nats.connection import FAILURES, PARTITIONS, Access, Connection, persist
 
 QUORUM_SECONDS = 4.0
@@ -45,15 +46,17 @@ class Node:
         self.hub = self._partitions.hub
         self._stand_ins = updates.StandIns(self.hub, metrics.limits.stall)
         self._quorum_at, self._stopped = 0.0, False
+        self._superseded: StoreError | None = None
+        """Set when a later release has raised the cluster's format."""
         self.answer_http: AnswerHttp | None = None
         """Set by the API: runs a forwarded request on this node."""
         metrics.gauge("partitions", "Partitions that this node runs.", lambda: len(self._partitions.numbers))
 
     def running(self, stop: asyncio.Event) -> AbstractAsyncContextManager[None]:
-        return self.startup.running(self._serving)
+        return self.startup.running(partial(self._serving, stop))
 
     @contextlib.asynccontextmanager
-    async def _serving(self) -> AsyncIterator[None]:
+    async def _serving(self, stop: asyncio.Event) -> AsyncIterator[None]:
         self.profiles.load_built_in()
         connection = self._connection = await Connection.open(self._access)
         try:
@@ -62,7 +65,7 @@ class Node:
             self._dispatcher = dispatch.Dispatcher(self.metrics, self._router.measure)
             await self._members.listen()
             self._leases = await connection.bucket("leases", TTL_SECONDS)
-            self._copy = profiles.Copy(await connection.bucket("settings"), self.profiles)
+            self._copy = profiles.Copy(connection.settings, self.profiles)
             await persist(self._copy.refresh, "read the profiles")
             # Hear who else is there before claiming anything.
             await asyncio.sleep(1.2 * BEAT_SECONDS)
@@ -70,7 +73,11 @@ class Node:
                 connection.client, self._address(self._members.own.node)
             )
             async with own, asyncio.TaskGroup() as tasks:
-                chores = [tasks.create_task(self._beat()), tasks.create_task(self._watch_quorum())]
+                chores = [
+                    tasks.create_task(self._beat()),
+                    tasks.create_task(self._watch(stop)),
+                    tasks.create_task(upgrade.join_when_possible(connection, self._members, self._leases)),
+                ]
                 keeping = tasks.create_task(
                     self._partitions.keep(
                         connection, self._leases, self._members, self._build, self._router.answer
@@ -78,11 +85,12 @@ class Node:
                 )
                 try:
                     await self._settled()
-                    yield
+                    if not self._superseded:
+                        yield
                 finally:
                     with contextlib.suppress(TimeoutError):
                         await asyncio.wait_for(self._dispatcher.finish(), 5)
-                    self._members.own.leaving = True
+                    self._members.leave()
                     await self._members.announce()
                     await asyncio.wait([keeping], timeout=WAIT_SECONDS)
                     self._stopped = True  # The NATS client can swallow a cancellation.
@@ -90,17 +98,18 @@ class Node:
                         task.cancel()
         finally:
             await connection.close()
+        if self._superseded:
+            raise self._superseded
 
     async def _settled(self) -> None:
-        """Until this node runs its share, and every partition has an owner."""
-        while True:
-            own = self._partitions.numbers
-            served = {*own, *(number for beat in self._members.others for number in beat.partitions)}
-            if (
-                self._quorum_at
-                and len(served) == PARTITIONS
-                and own == list(filter(self._members.wants, range(PARTITIONS)))
-            ):
+        """Until this node runs its share and every partition has an owner, or it has to stop."""
+        while not self._superseded:
+            own, members = self._partitions.numbers, self._members
+            served = {*own, *(number for beat in members.others for number in beat.partitions)}
+            # An older node that was away when the format was raised may keep some that are still in its own.
+            kept = {number for beat in members.older for number in beat.partitions}
+            share = {number for number in range(PARTITIONS) if members.wants(number)}
+            if self._quorum_at and len(served) == PARTITIONS and share - kept <= set(own) <= share:
                 return
             await asyncio.sleep(0.05)
 
@@ -120,19 +129,29 @@ class Node:
             self._stand_ins.sweep()
             await asyncio.sleep(BEAT_SECONDS)
 
-    async def _watch_quorum(self) -> None:
+    async def _watch(self, stop: asyncio.Event) -> None:
+        """Follow the quorum, the format and the profiles."""
         while not self._stopped:
             with contextlib.suppress(*FAILURES):
                 await self._leases.put(f"node-{self._members.own.node}", b"")
                 self._quorum_at = time.monotonic()
+                try:
+                    await self._connection.read_format()
+                except StoreError as error:
+                    self._superseded = StoreError(f"This node has given up its partitions. {error}")
+                    self._members.leave()
+                    stop.set()
+                    return
                 await self._copy.refresh()
             await asyncio.sleep(1)
 
     @property
     def trouble(self) -> str | None:
         if not self.startup.done:
+            if unopened := self._partitions.unopened:
+                return f"Partition {min(unopened)} cannot be opened, and the node's log says why"
             return "The node is compiling, waiting for NATS, or taking over its partitions"
-        if self._members.own.leaving:
+        if self._members.own.stopping:
             return "The node is stopping"
         return "NATS has no quorum" if time.monotonic() > self._quorum_at + QUORUM_SECONDS else None
 
@@ -147,7 +166,7 @@ class Node:
     def status(self) -> dict[str, Any]:
         others = self._members.others
         loads = [status.Load(beat.tracks, beat.subscribers, beat.counts) for beat in others]
-        own, nodes = status.Load.of(self.metrics, self.track_count), 1 + sum(not it.leaving for it in others)
+        own, nodes = status.Load.of(self.metrics, self.track_count), 1 + sum(not it.stopping for it in others)
         return status.report(self.startup.uptime, nodes, [own, *loads])
 
     async def holder(self, track_id: str) -> Holder:
@@ -185,6 +204,14 @@ class Node:
         limits, known = self.metrics.limits, self.profiles.by_name
         profile = await checked_profile(name, body, limits)
         new = name not in known
+        if self._members.own.waiting:
+            # Every node compiles every profile, and an older one stops at a config that it does not know.
+            if self.profiles.texts().get(name) == profile.config.text():
+                return False
+            cure = "send this to one of them, or again once they have stopped"
+            raise Problem(
+                f"Nodes of an earlier release may not read this profile; {cure}", "unavailable", 503
+            )
         limits.check("profiles", "name", new * (len(known) + 1))
         await self._change_profiles(lambda texts: texts.update({name: profile.config.text()}))
         return new

@@ -4,6 +4,7 @@ import asyncio
 import contextlib
 import heapq
 import logging
+import time
 from collections.abc import Awaitable, Callable, Iterator
 from functools import partial
 
@@ -15,13 +16,15 @@ from kalmand.cluster.membership import Membership, partition_of
 from kalmand.engine.holder import Holder
 from kalmand.engine.subscriptions import Hub
 from kalmand.engine.track import LiveTrack
-from kalmand.storage.base import StoreError
+from kalmand.storage.base import DeposedError, StoreError
 from kalmand.storage.nats.connection import PARTITIONS, Connection
 from kalmand.storage.nats.store import NatsStore
 
 log = logging.getLogger(__name__)
 
 POLL_SECONDS = 0.1
+RETRY_SECONDS = 15.0
+"""The longest between attempts to open a partition. Each reads all its snapshots."""
 
 
 class Partitions:
@@ -30,6 +33,8 @@ class Partitions:
     def __init__(self) -> None:
         self.hub = Hub(self)
         self._running: dict[int, tuple[Holder, Callable[[], bool]]] = {}
+        self.unopened: dict[int, str] = {}
+        """Why the last attempt failed, of those that fall to this node."""
 
     def holder(self, partition: int) -> Holder | None:
         holder, in_charge = self._running.get(partition, (None, bool))
@@ -59,15 +64,17 @@ class Partitions:
         build: Callable[[NatsStore], Holder],
         handle: Callable[[Holder, bytes], Awaitable[bytes]],
     ) -> None:
-        """Run the partitions that fall to this node, until it is leaving and has handed them all on."""
+        """Run the partitions that fall to this node, until it is stopping and has handed them all on."""
 
         async def keep_one(partition: int) -> None:
-            lease = Lease(leases, partition, members.own.node)
-            while not members.own.leaving:
-                if not (members.wants(partition) and await lease.claim()):
-                    await asyncio.sleep(POLL_SECONDS * (1 + members.wants(partition)))
+            lease, retry_at, pause = Lease(leases, partition, members.own.node), 0.0, 0.0
+            while not members.own.stopping:
+                if not (wanted := members.wants(partition)):
+                    self.unopened.pop(partition, None)
+                if not (wanted and time.monotonic() >= retry_at and await lease.claim()):
+                    await asyncio.sleep(POLL_SECONDS * (1 + wanted))
                     continue
-                done = asyncio.Event()
+                began, done = time.monotonic(), asyncio.Event()
                 renewing = asyncio.create_task(_renew(lease, done))
                 try:
                     await run(partition, lease)
@@ -78,19 +85,29 @@ class Partitions:
                     done.set()
                     await asyncio.wait([renewing])
                 await lease.release()
+                pause = min(2 * pause or 1, RETRY_SECONDS) if partition in self.unopened else 0
+                retry_at = began + pause
 
         async def run(partition: int, lease: Lease) -> None:
-            store = await NatsStore.take_over(connection, partition)
-            holder = build(store)
-
             def in_charge() -> bool:
                 return lease.held and not store.deposed.is_set()
 
-            answerer = Answerer(partial(handle, holder), in_charge)
-            async with (
-                holder.serving(),
-                answerer.listening(connection.client, subject(connection, partition)),
-            ):
+            async with contextlib.AsyncExitStack() as stack:
+                try:
+                    store = await NatsStore.take_over(connection, partition)
+                    holder = build(store)
+                    await stack.enter_async_context(holder.serving())
+                except DeposedError:
+                    raise
+                except Exception as error:
+                    # Whatever is wrong with one partition would be wrong after a restart too.
+                    self._report(partition, error)
+                    return
+                self.unopened.pop(partition, None)
+                answerer = Answerer(partial(handle, holder), in_charge)
+                await stack.enter_async_context(
+                    answerer.listening(connection.client, subject(connection, partition))
+                )
                 self._running[partition] = holder, in_charge
                 self.hub.moved(set(holder.registry.tracks.values()))
                 try:
@@ -105,6 +122,16 @@ class Partitions:
         async with asyncio.TaskGroup() as tasks:
             for partition in range(PARTITIONS):
                 tasks.create_task(keep_one(partition))
+
+    def _report(self, partition: int, error: Exception) -> None:
+        if self.unopened.get(partition) != str(error):
+            self.unopened[partition] = str(error)
+            log.error(
+                "Partition %d cannot be opened, so its tracks are unavailable while this node retries: %s",
+                partition,
+                error,
+                exc_info=None if isinstance(error, StoreError) else error,
+            )
 
 
 def subject(connection: Connection, partition: int) -> str:

@@ -67,10 +67,14 @@ _PASSING = (10005,)
 
 
 class Connection:
+    settings: KeyValue
+
     def __init__(self, client: Client, access: Access) -> None:
         self.client, self.name = client, access.name
         self.js: JetStreamContext = client.jetstream(timeout=ATTEMPT_SECONDS)
         self.replicas = access.replicas or (3 if client._server_info.get("cluster") else 1)
+        self.format = 0
+        """The cluster's, as last read. No node writes a later one."""
 
     @classmethod
     async def open(cls, access: Access) -> "Connection":
@@ -113,7 +117,8 @@ class Connection:
         finally:
             connecting.cancel()
         try:
-            await connection._check_format()
+            connection.settings = await connection.bucket("settings")
+            await persist(connection.read_format, "read the format version")
         except BaseException:
             await connection.close()
             raise
@@ -134,20 +139,28 @@ class Connection:
             except StoreError as error:
                 log.warning("Waiting for JetStream, which must be enabled. %s", error)
 
-    async def _check_format(self) -> None:
-        settings, ours = await self.bucket("settings"), f"{FORMAT_VERSION}".encode()
-
-        async def attempt() -> bytes:
-            try:
-                return (await settings.get("format")).value or b""
-            except KeyNotFoundError:
-                with contextlib.suppress(KeyWrongLastSequenceError):
-                    await settings.create("format", ours)
-                return (await settings.get("format")).value or b""
-
-        if (found := await persist(attempt, "read the format version")) != ours:
-            cause = f"The cluster's format version is {found.decode()}, not {FORMAT_VERSION}"
+    async def read_format(self) -> int:
+        """Bring `format` up to date and return its revision. One that is too new is a `StoreError`."""
+        try:
+            entry = await self.settings.get("format")
+        except KeyNotFoundError:
+            with contextlib.suppress(KeyWrongLastSequenceError):
+                await self.settings.create("format", b"%d" % FORMAT_VERSION)
+            entry = await self.settings.get("format")
+        found = (entry.value or b"").decode(errors="replace")
+        if found not in map(str, range(1, FORMAT_VERSION + 1)):
+            cause = f"The cluster's format version is {found}, and this kalmand reads up to {FORMAT_VERSION}"
             raise StoreError(f"{cause}. Upgrade kalmand, or use another KALMAND_NATS_NAME.")
+        self.format = max(self.format, int(found))  # Reads can overtake each other.
+        return entry.revision or 0
+
+    async def raise_format(self) -> None:
+        """Keep earlier releases from starting. It never undoes what a later release has set meanwhile."""
+        revision = await self.read_format()
+        while self.format < FORMAT_VERSION:
+            with contextlib.suppress(KeyWrongLastSequenceError):
+                await self.settings.update("format", b"%d" % FORMAT_VERSION, revision)
+            revision = await self.read_format()
 
     async def close(self) -> None:
         with contextlib.suppress(*FAILURES):

@@ -11,7 +11,7 @@ from typing import NamedTuple, Self
 
 import msgspec
 
-from kalmand.storage.base import Checkpoint, Chunk
+from kalmand.storage.base import Checkpoint, Chunk, StoreError
 from kalmand.storage.nats.connection import PIECE_BYTES, Connection
 from kalmand.storage.nats.stream import FencedStream, Item
 
@@ -50,7 +50,13 @@ class NatsStore:
         found: dict[int, bytes | None] = {}
         self._messages, self._live = deque(), {}
         async for item in self._stream.scan("snapshots"):
-            found.update(snapshots := _decode(item.data))
+            try:
+                found.update(snapshots := _decode(item.data))
+            except msgspec.DecodeError as error:
+                where = f"the snapshots in message {item.last} of {self._stream.name}"
+                raise StoreError(
+                    f"The store is damaged, in {where}: {error}. Restore it from a backup."
+                ) from None
             self._note(item, snapshots)
         return {key: data for key, data in found.items() if data is not None}
 
