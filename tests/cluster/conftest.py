@@ -23,7 +23,7 @@ def shared_nats(tmp_path_factory):
 
 @pytest.fixture
 def cluster_name():
-    return f"test{uuid.uuid4().hex}"
+    return uuid.uuid4().hex
 
 
 @pytest.fixture

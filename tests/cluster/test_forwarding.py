@@ -20,6 +20,7 @@ from kalmand.engine.holder import Holder
 from kalmand.estimation import batch
 from kalmand.settings import Settings
 from support import api
+from support.old_node import OldNode
 
 POISON = 66613.0
 
@@ -36,7 +37,12 @@ def with_deep_route(service, options):
 
 
 @pytest.fixture(scope="module")
-def nodes(lone_nats):
+def cluster():
+    return uuid.uuid4().hex
+
+
+@pytest.fixture(scope="module")
+def nodes(lone_nats, cluster):
     """Each track is owned by one of the two, so asking both covers the near and the far case."""
     with ExitStack() as stack:
         patch = stack.enter_context(pytest.MonkeyPatch.context())
@@ -44,7 +50,7 @@ def nodes(lone_nats):
             patch.delenv(variable)
         patch.setattr(server, "create_app", with_deep_route)
         patch.setattr(server, "tune_interpreter", lambda: None)
-        settings = Settings(host="127.0.0.1", port=0, nats=lone_nats.urls, nats_name=uuid.uuid4().hex)
+        settings = Settings(host="127.0.0.1", port=0, nats=lone_nats.urls, nats_name=cluster)
         portal, clients = stack.enter_context(start_blocking_portal()), []
         for _ in range(2):
             running = stack.enter_context(portal.wrap_async_context_manager(server.running(settings)))
@@ -118,6 +124,17 @@ def test_a_kernel_that_raises_fails_one_frame_of_a_socket(nodes, track_id, raise
         assert replies[2]["code"] == "internal"
     assert raised == [2, 12]
     assert times_of(nodes[0], track_id) == [0, 1, 3, 4, 5, 10, 11, 13, 14, 15]
+
+
+def test_a_node_of_format_1_can_read_a_rejection_and_a_fault(nodes, lone_nats, cluster, track_id, raised):
+    api.create(nodes[0], track_id, api.plane())
+    with OldNode(lone_nats.urls, cluster) as old:
+        batches = [[{"t": 0, "z": [1, 2]}, {"t": 1, "z": [1]}], [{"t": 2, "z": [POISON, 2]}], api.line([3])]
+        (accepted, rejected), (failed,), (later,) = old.measure(track_id, batches)
+    assert b'"status":"rejected"' in rejected
+    assert api.statuses(map(json.loads, (accepted, later))) == ["accepted", "accepted"]
+    assert json.loads(failed)["reason"]["code"] == "internal"
+    assert raised == [2]
 
 
 def test_an_exception_in_a_question_about_a_track_is_a_500_and_no_outage(

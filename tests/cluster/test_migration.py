@@ -1,5 +1,7 @@
 """`kalmand migrate`, judged by a SQLite service on a copy of the same store."""
 
+import asyncio
+import json
 import os
 import shutil
 import sqlite3
@@ -14,9 +16,12 @@ import msgspec
 import pytest
 
 from kalmand.cluster.membership import partition_of
+from kalmand.storage import records
 from kalmand.storage.base import FORMAT_VERSION
-from scripts import mixed_load, store_fixture
+from kalmand.storage.nats.connection import PARTITIONS
+from scripts import cluster_fixture, mixed_load, store_fixture
 from support.nats import Nats
+from support.recorded import assert_goes_on_as_recorded
 from support.server import Server
 
 FIXTURE = Path(__file__).parents[1] / "compatibility" / f"store-{FORMAT_VERSION}.zip"
@@ -130,7 +135,7 @@ def test_a_run_that_was_cut_short_can_be_repeated(data, migrate, start_server, s
     damaged = shutil.copytree(data, tmp_path / "damaged")
     with closing(sqlite3.connect(damaged / "kalmand.db")) as store, store:
         rows = store.execute("SELECT key, data FROM snapshots WHERE key IN (SELECT key FROM chunks)")
-        last, _ = max(rows, key=lambda row: partition_of(msgspec.msgpack.decode(row[1])["id"]))
+        last, _ = max(rows, key=lambda row: partition_of(records.restore(*row).id))
         store.execute("UPDATE chunks SET crc = crc + 1 WHERE key = ?", (last,))
     assert_refused(migrate(damaged), "run this command again")
     node = start_node()
@@ -140,6 +145,30 @@ def test_a_run_that_was_cut_short_can_be_repeated(data, migrate, start_server, s
     run = migrate(data)
     assert run.returncode == 0, run.stderr
     assert mixed_load.state(start_node().http) == expected
+
+
+def test_a_store_of_format_1_goes_into_an_empty_cluster_of_format_1(
+    nats, name, migrate, start_node, tmp_path
+):
+    with zipfile.ZipFile(FIXTURE.with_name("store-1.zip")) as archive:
+        archive.extractall(tmp_path)
+    data, cluster = tmp_path / "data", name["KALMAND_NATS_NAME"]
+    before = contents(data)
+    empty = cluster_fixture.Dump({"format": b"1"}, [[]] * PARTITIONS)
+    asyncio.run(cluster_fixture.restore(nats.urls, cluster, empty))
+    run = migrate(data)
+    assert run.returncode == 0, run.stderr
+    assert contents(data) == before
+    assert asyncio.run(cluster_fixture.dump(nats.urls, cluster)).settings["format"] == b"%d" % FORMAT_VERSION
+    assert_goes_on_as_recorded(start_node().http, json.loads((tmp_path / "recorded.json").read_text()))
+
+
+def test_a_refusal_leaves_a_cluster_in_its_format(nats, name, data, migrate):
+    cluster = name["KALMAND_NATS_NAME"]
+    settings = {"format": b"1", "profiles": msgspec.msgpack.encode({"saved": b"{}"})}
+    asyncio.run(cluster_fixture.restore(nats.urls, cluster, cluster_fixture.Dump(settings, [])))
+    assert_refused(migrate(data), "another profile called saved")
+    assert asyncio.run(cluster_fixture.dump(nats.urls, cluster)).settings == settings
 
 
 def test_a_folder_without_a_store_is_refused_and_not_made(migrate, tmp_path):

@@ -6,43 +6,13 @@ import zipfile
 from contextlib import closing
 from pathlib import Path
 
-import numpy as np
 import pytest
 
 from kalmand.storage.base import FORMAT_VERSION
-from scripts import mixed_load
+from support.recorded import assert_goes_on_as_recorded
 from support.variants import FILTERS
 
 FOLDER = Path(__file__).parent
-
-
-def assert_holds(found, recorded, where):
-    """Fields may have been added, and another processor may round differently."""
-    if isinstance(recorded, dict) and "particle" in (recorded.get("id"), recorded.get("track")):
-        assert_particles_hold(found, recorded, where)
-    elif isinstance(recorded, dict):
-        assert found.keys() >= recorded.keys(), where
-        for name, value in recorded.items():
-            assert_holds(found[name], value, f"{where}.{name}")
-    elif isinstance(recorded, list):
-        assert len(found) == len(recorded), where
-        for index, value in enumerate(recorded):
-            assert_holds(found[index], value, f"{where}[{index}]")
-    elif found != recorded:
-        assert isinstance(recorded, float), f"{where} is {found}, not {recorded}"
-        assert found == pytest.approx(recorded, rel=1e-7, abs=1e-7), where
-
-
-def assert_particles_hold(found, recorded, where):
-    """A last digit can change what is drawn, so only what was stored is exact, and not what is run again."""
-    for name in recorded.keys() & {"config", "counts", "status", "t"}:
-        assert_holds(found[name], recorded[name], f"{where}.{name}")
-    if "history" in recorded:
-        assert [step["t"] for step in found["history"]] == [step["t"] for step in recorded["history"]]
-        assert_holds(found["history"][:40], recorded["history"][:40], f"{where}.history")
-    for name in ("filtered", "predicted", "smoothed"):
-        sd = np.sqrt(np.diag(found[name]["cov"]) + np.diag(recorded[name]["cov"]))
-        assert np.all(np.abs(np.subtract(found[name]["mean"], recorded[name]["mean"])) < 3 * sd), where
 
 
 def unpack(version, folder):
@@ -54,13 +24,7 @@ def unpack(version, folder):
 @pytest.mark.parametrize("version", range(1, FORMAT_VERSION + 1))
 def test_an_old_store_opens_whole_and_goes_on_as_recorded(start_server, tmp_path, version):
     recorded = unpack(version, tmp_path)
-    http = start_server(tmp_path / "data").http
-    opened = mixed_load.state(http)
-    assert opened.keys() == recorded["opened"].keys()
-    assert_holds(opened, recorded["opened"], "opened")
-    for write, reply in recorded["writes"]:
-        assert_holds(mixed_load.Write(*write).send(http), reply, write[2])
-    assert_holds(mixed_load.state(http), recorded["ended"], "ended")
+    assert_goes_on_as_recorded(start_server(tmp_path / "data").http, recorded)
 
 
 def test_the_newest_fixture_has_every_filter_and_every_part_of_a_store(tmp_path):
