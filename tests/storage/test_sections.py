@@ -22,7 +22,7 @@ from kalmand.storage.base import FORMAT_VERSION, StoreError
 from kalmand.tracks.track import Track
 from support import variants
 
-TABLES, VERSIONS, COUNTERS = 7, 5, 6
+CONFIG, VERSIONS, COUNTERS, TABLES = 2, 5, 6, 7
 SECTIONS, ROWS, KEPT, DATA = range(4)
 
 
@@ -93,6 +93,8 @@ def test_a_section_of_the_wrong_size_is_damage(table, change, said):
         lambda it: it[COUNTERS].update(capacity=1e18),
         lambda it: it[COUNTERS].pop("anchor"),
         lambda it: it[VERSIONS].pop("particle"),
+        lambda it: it.__setitem__(CONFIG, b"{"),
+        lambda it: it.__setitem__(CONFIG, b"{}"),
         lambda it: it.pop(),
     ],
 )

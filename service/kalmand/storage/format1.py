@@ -3,7 +3,8 @@
 This module names their columns as they lay then, so it must not follow later changes to any layout.
 """
 
-from typing import Any
+from collections.abc import Mapping
+from typing import Any, TypedDict
 
 import msgspec
 import numpy as np
@@ -31,12 +32,27 @@ class Catalogue(msgspec.Struct):
     profiles: dict[str, bytes]
 
 
+class _Buffer(TypedDict):
+    capacity: int
+    width: int
+    pinned: int
+    count: float
+    archived: float
+    latest: float
+    anchor: float
+    counts: bytes
+    state: bytes
+    saved: bytes
+    entries: bytes
+    pins: bytes
+
+
 class Snapshot(msgspec.Struct):
     id: str
     config: bytes
     heard: float
     sequence: int
-    buffer: dict[str, Any]
+    buffer: _Buffer
 
 
 def is_record(data: bytes) -> bool:
@@ -107,7 +123,7 @@ def _rows(data: bytes, width: int, what: str) -> Array:
     return np.frombuffer(data, "<f8").reshape(-1, width)
 
 
-def saved(compiled: CompiledConfig, buffer: dict[str, Any]) -> Saved:
+def saved(compiled: CompiledConfig, buffer: Mapping[str, Any]) -> Saved:
     n, estimate = compiled.layout.n, _gaussian(compiled.layout.n) + _own(compiled)[0]
     state = [*_ones("t steps read log_likelihood suspect streak support"), ("u", compiled.layout.dim_u)]
     state += [(f"tentative.{name}", size) for name, size in estimate] + estimate

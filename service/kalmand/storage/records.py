@@ -186,8 +186,11 @@ def restore(key: int, data: bytes) -> Restored:
     old = format1.is_record(data)
     with reading(f"the snapshot of key {key}"):
         found = msgspec.msgpack.decode(data, type=format1.Snapshot) if old else decode(data, _Snapshot)
-    compiled = compile_stored(found.config)
     with reading(f"the snapshot of track {found.id!r}"):
+        try:
+            compiled = compile_stored(found.config)
+        except ValueError as error:
+            raise DamageError(f"its config cannot be used ({error})") from None
         if isinstance(found, format1.Snapshot):
             saved, format = format1.saved(compiled, found.buffer), 1
         else:
