@@ -107,12 +107,16 @@ class Layout:
         self.gaussian = Sections(gaussian_sections(n))
         self.entry = Sections(_head(Entry), {"z": (m,), "origin": (dim_origin,), "u": (dim_u,)}, estimate)
         # Entries make room for a reading's own R and H only once one is sent. A smaller sensor's lie first.
-        with_R = Sections(self.entry.shapes, {"R": (m * m,)})
-        self.widest_entry = Sections(with_R.shapes, {"H": (m * n,)})
-        self.entries_by_width = {it.size: it for it in (self.entry, with_R, self.widest_entry)}
+        self._with_R = Sections(self.entry.shapes, {"R": (m * m,)})
+        self.widest_entry = Sections(self._with_R.shapes, {"H": (m * n,)})
+        self.entries_by_width = {it.size: it for it in (self.entry, self._with_R, self.widest_entry)}
         tentative = {TENTATIVE + name: shape for name, shape in estimate.items()}
         self.state = Sections(_head(State), {"u": (dim_u,)}, tentative, belief.sections.shapes)
         self.pin = Sections(_head(Pin), {"predicted": (n,), "gain": (n, n)}, gaussian_sections(n))
+
+    def entry_with(self, R: bool, H: bool) -> Sections:
+        """The narrowest entry that has room for these."""
+        return self.widest_entry if H else self._with_R if R else self.entry
 
     def override_sizes(self, m: int) -> dict[str, int]:
         """How many numbers each override has, for a sensor of m components."""

@@ -4,6 +4,7 @@ A row is the time in microseconds, the sensor's index, the flags, z, and then th
 flags name. This is also a stored format: a new override comes last, with a new flag.
 """
 
+import itertools
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple, Self
 
@@ -45,7 +46,7 @@ class Readings(NamedTuple):
 
     @classmethod
     def of(cls, rows: Sequence[Row]) -> Self:
-        starts = np.cumsum([0, *map(len, rows)], dtype=np.int64)
+        starts = np.array([0, *itertools.accumulate(map(len, rows))], np.int64)
         return cls(starts, np.array([value for each in rows for value in each], float))
 
     @classmethod

@@ -1,6 +1,5 @@
 """A track as named sections, which do not depend on where its numbers lie in memory."""
 
-from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -13,7 +12,9 @@ from kalmand.estimation.sections import Sections
 from kalmand.estimation.status import STATUSES
 from kalmand.estimation.views import Entries
 
-Versions = Mapping[str, int]
+Versions = dict[str, int]
+Sizes = tuple[tuple[str, int], ...]
+"""The name and the number of columns of each section, in order."""
 
 _COUNTS = Sections(dict.fromkeys(STATUSES, ()))
 
@@ -27,8 +28,7 @@ class NewerError(Exception):
 
 
 class Table(NamedTuple):
-    sections: tuple[tuple[str, int], ...]
-    """The name and the number of columns of each, in order."""
+    sections: Sizes
     values: Array
 
     def by_name(self) -> dict[str, Array]:
@@ -61,9 +61,9 @@ def save(buffer: Buffer) -> Saved:
 def load(estimator: Estimator, saved: Saved) -> Buffer:
     layout, (versions, counters, tables) = estimator.layout, saved
     kinds = {"counts": _COUNTS, "state": layout.state, "saved": layout.state, "pins": layout.pin}
-    _expect("its parts are", sorted(versions), sorted(estimator.versions))
-    _expect("its counters are", sorted(counters), sorted([*COUNTERS, "capacity"]))
-    _expect("its tables are", sorted(tables), sorted([*kinds, "entries"]))
+    _expect("its parts are", set(versions), set(estimator.versions))
+    _expect("its counters are", set(counters), {*COUNTERS, "capacity"})
+    _expect("its tables are", set(tables), {*kinds, "entries"})
     rows = {name: _conform(estimator, versions, tables[name], it, name) for name, it in kinds.items()}
     rows["entries"] = entries_of(estimator, versions, tables["entries"]).rows
     due = {"counts": 1, "state": 1, "saved": estimator.saved_states, "entries": counters["count"]}
@@ -82,8 +82,7 @@ def load(estimator: Estimator, saved: Saved) -> Buffer:
 def entries_of(estimator: Estimator, versions: Versions, table: Table) -> Entries:
     """They may be from under an earlier config of the track, with the same sensors and states."""
     layout, names = estimator.layout, dict(table.sections)
-    kinds = layout.entries_by_width.values()
-    sections = next(it for it in kinds if all(name in it.shapes for name in "RH" if name in names))
+    sections = layout.entry_with(R="R" in names, H="H" in names)
     return Entries(layout, sections, _conform(estimator, versions, table, sections, "entries"))
 
 
@@ -94,7 +93,7 @@ def _expect(what: str, found: object, due: object) -> None:
 
 def _conform(estimator: Estimator, versions: Versions, table: Table, wanted: Sections, what: str) -> Array:
     """A table's rows, as today's version lays them out."""
-    current = all(versions.get(name) == version for name, version in estimator.versions.items())
+    current = versions.items() >= estimator.versions.items()
     if current and table.sections == wanted.sizes:
         return table.values
     found, initial = table.by_name(), estimator.layout.belief.initial

@@ -99,6 +99,11 @@ class Block(NamedTuple):
     width: int
     data: bytes
 
+    def split(self, size: int) -> list["Block"]:
+        """Into blocks of about that many bytes."""
+        step = 8 * self.width * max(size // (8 * self.width), 1)
+        return [Block(self.width, self.data[at : at + step]) for at in range(0, len(self.data), step)]
+
 
 class Reading(NamedTuple):
     """The sections of one entry that say what was read, as plain numbers."""
@@ -185,8 +190,7 @@ class Entries(Table):
 
     def under(self, layout: Layout) -> "Entries":
         """The same for a config with the same sensors and states. Sections that it adds are as they start."""
-        widths = layout.entries_by_width.values()
-        sections = next(it for it in widths if all((name in it.shapes) == (name in self) for name in "RH"))
+        sections = layout.entry_with(R="R" in self, H="H" in self)
         other = Entries(layout, sections, np.zeros((len(self), sections.size)))
         other.update(
             {name: self[name] if name in self else layout.belief.initial[name] for name in sections.shapes}

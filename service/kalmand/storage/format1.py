@@ -13,7 +13,7 @@ from kalmand.config.compiled import CompiledConfig
 from kalmand.estimation import Array
 from kalmand.estimation.saving import DamageError, Saved, Table
 
-Sizes = list[tuple[str, int]]
+_Sizes = list[tuple[str, int]]
 
 _OWN_R, _OWN_H = 1, 8
 
@@ -70,15 +70,15 @@ def versions(compiled: CompiledConfig) -> dict[str, int]:
     return dict.fromkeys(parts, 1)
 
 
-def _ones(names: str) -> Sizes:
+def _ones(names: str) -> _Sizes:
     return [(name, 1) for name in names.split()]
 
 
-def _gaussian(n: int) -> Sizes:
+def _gaussian(n: int) -> _Sizes:
     return [("diffuse", 1), ("mean", n), ("root", n * n)]
 
 
-def _learned(compiled: CompiledConfig) -> Sizes:
+def _learned(compiled: CompiledConfig) -> _Sizes:
     config, ranks = compiled.config, {"position": 0, "velocity": 1, "acceleration": 2}
     sensors = dict(zip(config.sensors, compiled.sensor_models, strict=True))
     lead = min(
@@ -90,7 +90,7 @@ def _learned(compiled: CompiledConfig) -> Sizes:
     return [*noise, ("started", 1)]
 
 
-def _own(compiled: CompiledConfig, rest: int = 0) -> tuple[Sizes, Sizes]:
+def _own(compiled: CompiledConfig, rest: int = 0) -> tuple[_Sizes, _Sizes]:
     """A filter's `aux` and memory. The learner's memory is the `rest` of a state."""
     settings, n = compiled.config.document()["filter"], compiled.layout.n
     if compiled.config.learned():
@@ -109,11 +109,11 @@ def _own(compiled: CompiledConfig, rest: int = 0) -> tuple[Sizes, Sizes]:
     return [], []
 
 
-def _width(sizes: Sizes) -> int:
+def _width(sizes: _Sizes) -> int:
     return sum(size for _, size in sizes)
 
 
-def _table(sizes: Sizes, values: Array) -> Table:
+def _table(sizes: _Sizes, values: Array) -> Table:
     return Table(tuple(it for it in sizes if it[1]), values)
 
 

@@ -5,6 +5,7 @@ formats, and each is upgraded as it is read. Any change to what is written needs
 """
 
 import contextlib
+import functools
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple, TypeVar
 
@@ -14,7 +15,7 @@ import numpy as np
 from kalmand.config.compiled import CompiledConfig, compile_stored
 from kalmand.estimation import saving
 from kalmand.estimation.readings import Readings
-from kalmand.estimation.saving import DamageError, NewerError
+from kalmand.estimation.saving import DamageError, NewerError, Sizes
 from kalmand.estimation.views import Block, Entries
 from kalmand.storage import format1
 from kalmand.storage.base import FORMAT_VERSION, Chunk, StoreError
@@ -80,7 +81,8 @@ class Catalogue(Versioned):
 
 
 class _Table(msgspec.Struct, array_like=True):
-    sections: tuple[tuple[str, int], ...]
+    sections: msgspec.Raw
+    """`Sizes`. All tracks of a config have the same, so they are encoded and decoded once."""
     rows: int
     kept: bytes
     """For each column, whether `data` has it, since the others are all zero. Empty if it has them all."""
@@ -129,27 +131,38 @@ def decode(data: bytes, kind: type[T]) -> T:
     return msgspec.msgpack.decode(data, type=kind)
 
 
+@functools.lru_cache(1024)
+def _encoded(sections: Sizes) -> msgspec.Raw:
+    return msgspec.Raw(encode(sections))
+
+
+@functools.lru_cache(1024)
+def _decoded(sections: bytes) -> tuple[Sizes, int]:
+    """With their width, which is zero unless each has columns."""
+    sizes: Sizes = msgspec.msgpack.decode(sections, type=Sizes)
+    return sizes, sum(size for _, size in sizes) if all(size > 0 for _, size in sizes) else 0
+
+
 def _packed(table: saving.Table, sparse: bool = False) -> _Table:
     values, kept = table.values.astype("<f8", copy=False), b""
     if sparse and values.nbytes >= SPARSE_BYTES:
         used = np.bitwise_or.reduce(values.view("<u8")) != 0
         values, kept = np.compress(used, values, axis=1), used.tobytes()
-    return _Table(table.sections, len(values), kept, values.tobytes())
+    return _Table(_encoded(table.sections), len(values), kept, values.tobytes())
 
 
 def _unpacked(table: _Table, what: str) -> saving.Table:
-    sizes = [size for _, size in table.sections]
-    width, used = sum(sizes), np.frombuffer(table.kept, np.bool_)
-    if min(sizes, default=0) < 1 or len(used) not in (0, width):
+    sections, width = _decoded(bytes(table.sections))
+    if not width or len(table.kept) not in (0, width):
         raise DamageError(f"the sections of `{what}` do not match its columns")
-    columns = int(np.count_nonzero(used)) if table.kept else width
+    columns = width - table.kept.count(0)
     if len(table.data) != 8 * table.rows * columns or not columns:
         raise DamageError(f"`{what}` has {len(table.data) / 8:g} numbers, not {table.rows * columns}")
     values = np.frombuffer(table.data, "<f8").reshape(table.rows, columns)
     if table.kept:
         kept, values = values, np.zeros((table.rows, width))
-        values[:, used] = kept
-    return saving.Table(table.sections, values)
+        values[:, np.frombuffer(table.kept, np.bool_)] = kept
+    return saving.Table(sections, values)
 
 
 def record_of(sequence: int, data: bytes) -> Record:
@@ -178,7 +191,7 @@ def snapshot(track: Track, id: str, heard: float, sequence: int) -> bytes:
     versions, counters, tables = saving.save(track.buffer)
     packed = {name: _packed(table) for name, table in tables.items()}
     return encode(
-        _Snapshot(FORMAT_VERSION, id, track.compiled.text, heard, sequence, dict(versions), counters, packed)
+        _Snapshot(FORMAT_VERSION, id, track.compiled.text, heard, sequence, versions, counters, packed)
     )
 
 
@@ -222,19 +235,19 @@ def chunks(
     key: int, compiled: CompiledConfig, position: int, blocks: Sequence[Block]
 ) -> Iterator[tuple[Chunk, int]]:
     """Join blocks of entries into chunks. Each comes with the position that follows it."""
+    if any(len(block.data) > CHUNK_BYTES for block in blocks):
+        blocks = [piece for block in blocks for piece in block.split(CHUNK_BYTES)]
     group: list[Block] = []
     size = 0
     for index, block in enumerate(blocks):
         group.append(block)
         size += len(block.data)
         if size >= CHUNK_BYTES or index + 1 == len(blocks) or blocks[index + 1].width != block.width:
-            whole = Entries.of(compiled.layout, *group)
-            for start in range(0, len(whole), count := 2 * CHUNK_BYTES // (8 * block.width) + 1):
-                piece = whole.at(slice(start, start + count))
-                table, t = _packed(saving.table_of(piece), sparse=True), piece.t
-                data = encode(_History(FORMAT_VERSION, compiled.estimator.versions, table))
-                yield Chunk(key, position, int(t[0]), int(t[-1]), data), position + len(piece)
-                position += len(piece)
+            entries = Entries.of(compiled.layout, *group)
+            table, t = _packed(saving.table_of(entries), sparse=True), entries.t
+            data = encode(_History(FORMAT_VERSION, compiled.estimator.versions, table))
+            yield Chunk(key, position, int(t[0]), int(t[-1]), data), position + len(t)
+            position += len(t)
             group, size = [], 0
 
 
