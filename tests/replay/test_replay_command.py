@@ -19,7 +19,7 @@ from numpy.testing import assert_allclose
 
 from benchmarks.suites.replay import measure
 from kalmand.cli import reading
-from kalmand.cli.replaying import feed
+from kalmand.cli.replaying import feed, local
 from kalmand_client import Client
 from kalmand_client.files import ReadOptions, Recording
 
@@ -97,6 +97,14 @@ def test_columns_filtered_in_groups_give_the_same_file(replay, save, monkeypatch
     assert replay(log) == whole
     assert {row["track"] for row in whole.rows} == {"heat", "damp", "light"}
     assert "rejected" not in whole.err
+
+
+def test_a_long_track_smoothed_in_pages_gives_the_same_file(replay, save, monkeypatch):
+    log = save("log.csv", long_log(9000))
+    whole = replay(log)
+    monkeypatch.setattr(local, "PAGE_STEPS", 2500)
+    assert replay(log) == whole
+    assert len(whole.rows) == 9000
 
 
 def test_rejections_are_counted_and_shown_with_their_lines(replay, save):

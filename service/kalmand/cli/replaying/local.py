@@ -19,12 +19,13 @@ from kalmand.library.run import Run, Taken
 from kalmand.library.series import rows_by_track
 from kalmand.problems import Problem
 from kalmand.tracks import measurements
-from kalmand.tracks.history import History
+from kalmand.tracks.history import EARLIEST, LATEST, History
 from kalmand.wire import render
 from kalmand.wire.measurements import rejection
 from kalmand_client.files import Recording
 from kalmand_client.frames import Form, Table
 
+PAGE_STEPS = 20_000
 _CODES = np.array([feed.CODES[status] for status in STATUSES])
 
 
@@ -135,10 +136,18 @@ class Local:
         """The track is let go with this."""
         track = self._runs.pop(id).track
         assert track
-        past, found = History(track), []
-        entries = past.whole()
-        for smooth in (False, True):
-            gaussians = past.estimates(entries, smooth)
-            found.append(Estimates.from_variances(gaussians.mean.copy(), gaussians.variances))
-            advance(readings / 2)
-        return gaussians.t.copy(), found[0], found[1]
+        past, count, start = History(track), 0, EARLIEST
+        table = np.empty((past.count, 1 + 4 * len(track.compiled.states)))
+        while True:
+            # Whole covariances are held for a page only.
+            page = past.page(start, LATEST, PAGE_STEPS)
+            filtered, smoothed = (past.estimates(page.entries, smooth) for smooth in (False, True))
+            parts = [values for it in (filtered, smoothed) for values in (it.mean, np.sqrt(it.variances))]
+            table[count : count + len(filtered)] = np.column_stack([filtered.t, *parts])
+            count += len(filtered)
+            advance(readings * len(page.entries) / past.count)
+            if page.next is None:
+                break
+            start = page.next
+        mean, sd, smoothed_mean, smoothed_sd = np.hsplit(table[:count, 1:], 4)
+        return table[:count, 0], Estimates(mean, sd), Estimates(smoothed_mean, smoothed_sd)
