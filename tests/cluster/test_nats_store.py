@@ -4,6 +4,7 @@ import asyncio
 import random
 
 import pytest
+from nats.js.errors import BadRequestError, NotFoundError
 
 from kalmand.storage.base import Checkpoint, Chunk, DeposedError
 from kalmand.storage.nats.connection import PIECE_BYTES, Access, Connection
@@ -62,6 +63,48 @@ async def test_a_deposed_owner_purges_nothing_that_its_successor_wrote(connectio
         await asyncio.gather(old.save(checkpoint), return_exceptions=True)
         found = await contents(await NatsStore.take_over(connection, 0))
         assert found == [[(number, b"record")], [(1, b"snapshot")], [chunk]], checkpoint
+
+
+async def test_an_owner_knows_that_it_is_deposed_though_the_fence_has_been_purged(connection):
+    old, *_ = [await NatsStore.take_over(connection, 0) for _ in range(3)]
+    with pytest.raises(DeposedError):
+        await old.append(b"stale")
+
+
+def lag(connection, monkeypatch, info):
+    """Reads see the stream as it was at `info`, until its state has been asked for once."""
+
+    async def stream_info(name):
+        monkeypatch.undo()
+        return info
+
+    async def get_msg(name, sequence):
+        raise NotFoundError(code=404)
+
+    monkeypatch.setattr(connection.js, "stream_info", stream_info)
+    monkeypatch.setattr(connection.js, "get_msg", get_msg)
+
+
+async def test_an_owner_knows_that_it_is_deposed_though_the_fence_cannot_be_read_yet(connection, monkeypatch):
+    old = await NatsStore.take_over(connection, 0)
+    before = await connection.js.stream_info(f"{connection.name}_0")
+    await NatsStore.take_over(connection, 0)
+    lag(connection, monkeypatch, before)
+    with pytest.raises(DeposedError):
+        await old.append(b"stale")
+
+
+async def test_a_refused_resend_succeeds_though_its_write_cannot_be_read_yet(connection, monkeypatch):
+    store, publish = await NatsStore.take_over(connection, 0), connection.js.publish
+
+    async def land_and_refuse(*args, **kwargs):
+        await publish(*args, **kwargs)
+        raise BadRequestError(code=400, err_code=10071)
+
+    lag(connection, monkeypatch, await connection.js.stream_info(f"{connection.name}_0"))
+    monkeypatch.setattr(connection.js, "publish", land_and_refuse)
+    records = [(await store.append(record), record) for record in (b"resent", b"next")]
+    assert [item async for item in store.records()] == records
 
 
 async def test_a_takeover_amid_appends_finds_just_those_acknowledged(connection):

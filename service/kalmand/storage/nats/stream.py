@@ -94,9 +94,19 @@ class FencedStream:
             # A resend of a write that did land gets this too, so look at what is there.
             if error.err_code not in _WRONG_SEQUENCE:
                 raise
-            if ((await self._message(self.end + 1)).headers or {}).get("Nats-Msg-Id") != identity:
+            if await persist(self._next_identity, "read", ATTEMPT_SECONDS) != identity:
                 raise DeposedError(f"Another node has taken over {self.name}.") from error
         self.end += 1
+
+    async def _next_identity(self) -> str | None:
+        """The id of the message after this owner's last, or None if a later owner has purged it."""
+        # With replicas, the leader refuses writes on account of a message before that can be read.
+        if (await self._js.stream_info(self.name)).state.last_seq == self.end:
+            raise TimeoutError("the replicas have not yet stored the latest message")
+        try:
+            return ((await self._js.get_msg(self.name, self.end + 1)).headers or {}).get("Nats-Msg-Id")
+        except NotFoundError:
+            return None
 
     async def _message(self, sequence: int) -> api.RawStreamMsg:
         try:
