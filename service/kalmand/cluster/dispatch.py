@@ -15,6 +15,7 @@ from kalmand.config.values import is_name
 from kalmand.engine.commit import Batch, Stamps, Stream
 from kalmand.engine.holder import Holder
 from kalmand.engine.metrics import Metrics
+from kalmand.engine.track import was_stored
 from kalmand.problems import Problem
 from kalmand.storage.base import FORMAT_VERSION
 from kalmand.storage.nats.connection import PARTITIONS
@@ -99,17 +100,12 @@ async def commit(holder: Holder, batches: list[Batch]) -> list[Outcome]:
             try:
                 found.append(await future)
             except Problem as problem:
-                if not _was_stored(problem):
+                if not was_stored(problem):
                     raise
                 found.append(problem)
     except Problem as problem:
         raise UnansweredError from problem
     return found
-
-
-def _was_stored(problem: Problem) -> bool:
-    """A kernel raises only after the commit, and would do so again on any node."""
-    return problem.status == 500
 
 
 @dataclasses.dataclass(slots=True)
@@ -200,7 +196,7 @@ class Dispatcher:
         if not isinstance(outcome, Problem):
             for position, result in zip(positions, outcome, strict=True):
                 whole.results[position] = result
-        elif _was_stored(outcome):
+        elif was_stored(outcome):
             # It says that the other measurements were taken, so it waits until they are.
             whole.fault = outcome
         else:

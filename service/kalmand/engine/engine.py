@@ -27,7 +27,7 @@ from kalmand.engine.registry import Registry
 from kalmand.engine.stepping import Stepped, Work, step
 from kalmand.engine.subscriptions import Hub
 from kalmand.engine.timeouts import Timeouts
-from kalmand.engine.track import LiveTrack, internal_error, run_in_lanes
+from kalmand.engine.track import LiveTrack, internal_error, run_in_lanes, was_stored
 from kalmand.estimation.reports import ACK
 from kalmand.estimation.status import RAISED, REJECTED
 from kalmand.problems import Problem
@@ -231,7 +231,7 @@ class Engine:
         request, future, failed = waiter.request, waiter.future, isinstance(value, Problem)
         if isinstance(request, Batch):
             self.metrics.release(len(request.items))
-            if failed and request.stream and value.status != 500:
+            if failed and request.stream and not was_stored(value):
                 request.stream.broken = True
         if not future.cancelled():
             (future.set_exception if failed else future.set_result)(value)

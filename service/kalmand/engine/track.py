@@ -1,10 +1,11 @@
 """A track in a running service: its name, its turn on a thread, and what subscribers are told of it."""
 
 import asyncio
+import contextlib
 import functools
 import logging
 import time
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple, TypeVar
 
@@ -157,26 +158,30 @@ def _heading(event: str, status: str) -> bytes:
     return f',"event":"{event}","status":"{status}"'.encode()
 
 
-def documents(tracks: Sequence[LiveTrack]) -> list[bytes]:
+@contextlib.contextmanager
+def _summarised(tracks: Sequence[LiveTrack]) -> Iterator[None]:
+    """Lend a summary to those that have none. Listing every track must not make each one larger."""
     stale = [track for track in tracks if track.summary is None]
     summarise(stale)
-    texts = [track.document() for track in tracks]
-    for track in stale:
-        track.summary = None  # Listing every track must not make each one larger.
-    return texts
+    try:
+        yield
+    finally:
+        for track in stale:
+            track.summary = None
+
+
+def documents(tracks: Sequence[LiveTrack]) -> list[bytes]:
+    with _summarised(tracks):
+        return [track.document() for track in tracks]
 
 
 def document(track: LiveTrack) -> bytes:
     """Unlike a list, which shows the track without its estimates, this fails if a kernel does."""
-    fresh = track.summary is None
-    summarise([track] * fresh)
-    assert track.summary is not None
-    text, raised = track.document(), track.summary.raised
-    if fresh:
-        track.summary = None
-    if raised:
-        raise internal_error()
-    return text
+    with _summarised([track]):
+        assert track.summary is not None
+        if track.summary.raised:
+            raise internal_error()
+        return track.document()
 
 
 def report_errors(errors: list[Exception]) -> None:
@@ -187,3 +192,8 @@ def report_errors(errors: list[Exception]) -> None:
 def internal_error() -> Problem:
     cause = "The filter failed, through a fault in kalmand that its log describes"
     return Problem(f"{cause}; any other measurements of this request were taken", "internal", 500)
+
+
+def was_stored(problem: Problem) -> bool:
+    """A kernel raises only after the commit, and would do so again on any node."""
+    return problem.status == 500

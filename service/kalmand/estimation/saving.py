@@ -51,16 +51,14 @@ def table_of(entries: Entries) -> Table:
 
 def save(buffer: Buffer) -> Saved:
     """Its tables are views, so use them before the next reading."""
-    layout = buffer.estimator.layout
-    kinds = {"counts": _COUNTS, "state": layout.state, "saved": layout.state, "pins": layout.pin}
+    kinds = _kinds(buffer.estimator)
     tables = {name: Table(sections.sizes, buffer.matrix(name)) for name, sections in kinds.items()}
     counters = buffer.counters() | {"capacity": len(buffer.matrix("entries"))}
     return Saved(buffer.estimator.versions, counters, tables | {"entries": table_of(buffer.entries)})
 
 
 def load(estimator: Estimator, saved: Saved) -> Buffer:
-    layout, (versions, counters, tables) = estimator.layout, saved
-    kinds = {"counts": _COUNTS, "state": layout.state, "saved": layout.state, "pins": layout.pin}
+    kinds, (versions, counters, tables) = _kinds(estimator), saved
     _expect("its parts are", set(versions), set(estimator.versions))
     _expect("its counters are", set(counters), {*COUNTERS, "capacity"})
     _expect("its tables are", set(tables), {*kinds, "entries"})
@@ -84,6 +82,12 @@ def entries_of(estimator: Estimator, versions: Versions, table: Table) -> Entrie
     layout, names = estimator.layout, dict(table.sections)
     sections = layout.entry_with(R="R" in names, H="H" in names)
     return Entries(layout, sections, _conform(estimator, versions, table, sections, "entries"))
+
+
+def _kinds(estimator: Estimator) -> dict[str, Sections]:
+    """The sections of each table but `entries`, whose own depend on the readings."""
+    layout = estimator.layout
+    return {"counts": _COUNTS, "state": layout.state, "saved": layout.state, "pins": layout.pin}
 
 
 def _expect(what: str, found: object, due: object) -> None:
