@@ -7,7 +7,6 @@ messages and not the files of NATS, so that any version of the server can take i
 """
 
 import asyncio
-import json
 import shutil
 import socket
 import subprocess
@@ -27,7 +26,7 @@ from kalmand.storage.base import FORMAT_VERSION
 from kalmand.storage.nats.connection import PARTITIONS
 from scripts import mixed_load
 from scripts.forked import Server, load_kernels
-from scripts.store_fixture import AFTERWARDS, CHECKPOINTED, LOGGED
+from scripts.store_fixture import CHECKPOINTED, LOGGED, record
 
 FIXTURE = Path(__file__).parents[1] / "tests" / "compatibility" / f"cluster-{FORMAT_VERSION}.zip"
 
@@ -112,13 +111,9 @@ def main() -> None:
             node.stop()
         with closing(Server(nats=url)) as node:
             _send(LOGGED, node, unbroken)
-        recorded = {
-            "opened": mixed_load.state(unbroken.http),
-            "writes": [[write, write.send(unbroken.http)] for write in AFTERWARDS],
-            "ended": mixed_load.state(unbroken.http),
-        }
+        recorded = record(unbroken)
         with zipfile.ZipFile(FIXTURE, "w", zipfile.ZIP_LZMA) as archive:
-            archive.writestr("recorded.json", json.dumps(recorded, sort_keys=True))
+            archive.writestr("recorded.json", recorded)
             archive.writestr("messages.msgpack", msgspec.msgpack.encode(asyncio.run(dump(url, "kalmand"))))
     print(f"Wrote {FIXTURE} ({FIXTURE.stat().st_size:,} bytes)")
 

@@ -72,6 +72,16 @@ def _send(writes: list[Write], *servers: Server) -> None:
             raise SystemExit(f"{write.method} {write.route} gave {status}: {reply}")
 
 
+def record(unbroken: Server) -> str:
+    """What a server holds, its replies to the later writes, and what it holds after them, as JSON."""
+    recorded = {
+        "opened": mixed_load.state(unbroken.http),
+        "writes": [[write, write.send(unbroken.http)] for write in AFTERWARDS],
+        "ended": mixed_load.state(unbroken.http),
+    }
+    return json.dumps(recorded, sort_keys=True)
+
+
 def main() -> None:
     load_kernels()
     with tempfile.TemporaryDirectory() as name, closing(Server(memory=True)) as unbroken:
@@ -81,13 +91,9 @@ def main() -> None:
             server.stop()
         with closing(Server(data=folder)) as server:
             _send(LOGGED, server, unbroken)
-        recorded = {
-            "opened": mixed_load.state(unbroken.http),
-            "writes": [[write, write.send(unbroken.http)] for write in AFTERWARDS],
-            "ended": mixed_load.state(unbroken.http),
-        }
+        recorded = record(unbroken)
         with zipfile.ZipFile(FIXTURE, "w", zipfile.ZIP_LZMA) as archive:
-            archive.writestr("recorded.json", json.dumps(recorded, sort_keys=True))
+            archive.writestr("recorded.json", recorded)
             for file in sorted(folder.iterdir()):
                 archive.write(file, f"data/{file.name}")
     print(f"Wrote {FIXTURE} ({FIXTURE.stat().st_size:,} bytes)")

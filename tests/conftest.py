@@ -6,17 +6,13 @@ import pytest
 
 pytest.register_assert_rewrite("support")
 
-from support.server import Server  # noqa: E402
+from support.server import Server, serving  # noqa: E402
 
 
 @pytest.fixture(scope="session")
 def shared_server(tmp_path_factory):
-    server = Server(tmp_path_factory.mktemp("server") / "output.log")
-    try:
-        server.wait_until_ready()
+    with serving(tmp_path_factory.mktemp("server") / "output.log") as server:
         yield server
-    finally:
-        server.kill()
     # One that a subscriber's update or a list met has failed no request.
     assert "A kernel raised an exception" not in server.output
 

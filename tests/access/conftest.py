@@ -1,6 +1,6 @@
 import pytest
 
-from support.server import Server
+from support.server import serving
 
 
 @pytest.fixture(scope="package")
@@ -14,9 +14,5 @@ def keyed(tmp_path_factory):
         "KALMAND_ALLOWED_ORIGINS": "https://Maps.example:443/",
         "KALMAND_LOG_LEVEL": "debug",
     }
-    server = Server(folder / "output.log", env=env)
-    try:
-        server.wait_until_ready()
+    with serving(folder / "output.log", env=env) as server:
         yield server
-    finally:
-        server.kill()

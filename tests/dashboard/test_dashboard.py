@@ -14,7 +14,7 @@ from PIL import Image, ImageColor
 from playwright.sync_api import expect
 
 from support import api
-from support.server import Server
+from support.server import serving
 
 MARKUP = ['<img src=x onerror="console.error(1)">', "\"'><mark>it &amp; 100% #?é"]
 IMM = {"type": "imm", "models": [{"type": "constant_velocity", "dims": 2, "q": 50}]}
@@ -22,12 +22,8 @@ IMM = {"type": "imm", "models": [{"type": "constant_velocity", "dims": 2, "q": 5
 
 @pytest.fixture(scope="module")
 def own_server(tmp_path_factory):
-    server = Server(tmp_path_factory.mktemp("dashboard") / "output.log")
-    try:
-        server.wait_until_ready()
+    with serving(tmp_path_factory.mktemp("dashboard") / "output.log") as server:
         yield server
-    finally:
-        server.kill()
 
 
 @pytest.fixture

@@ -10,7 +10,7 @@ import pytest
 
 from filters import test_contract as contract
 from support import api, variants
-from support.server import Server
+from support.server import serving
 
 TOY = {"type": "toy"}
 OWED = {name: test for name, test in vars(contract).items() if name.startswith("test_")}
@@ -26,12 +26,8 @@ def toy_env(tmp_path_factory):
 
 @pytest.fixture(scope="module")
 def toy_server(tmp_path_factory, toy_env):
-    server = Server(tmp_path_factory.mktemp("server") / "output.log", env=toy_env)
-    try:
-        server.wait_until_ready()
+    with serving(tmp_path_factory.mktemp("server") / "output.log", env=toy_env) as server:
         yield server
-    finally:
-        server.kill()
 
 
 @pytest.fixture

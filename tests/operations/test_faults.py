@@ -14,7 +14,7 @@ from websockets.exceptions import ConnectionClosed
 
 from kalmand_client import Client
 from support import api
-from support.server import Server
+from support.server import serving
 
 resource = pytest.importorskip("resource")
 FILLS = pytest.mark.skipif(sys.platform != "linux", reason="prlimit is Linux's")
@@ -28,13 +28,9 @@ def folder(tmp_path_factory):
 
 @pytest.fixture(scope="module")
 def server(tmp_path_factory, folder):
-    server = Server(tmp_path_factory.mktemp("server") / "output.log", folder)
-    try:
-        server.wait_until_ready()
+    with serving(tmp_path_factory.mktemp("server") / "output.log", folder) as server:
         yield server
         assert "Traceback" not in server.output
-    finally:
-        server.kill()
 
 
 @contextmanager

@@ -10,7 +10,7 @@ import jsonschema_rs
 import orjson
 
 from support import api
-from support.server import Server
+from support.server import serving
 
 SCALE = int(os.environ.get("FUZZ_SCALE", "1"))
 SEED = int(os.environ.get("FUZZ_SEED", "0"))
@@ -37,16 +37,12 @@ def campaign(examples):
 def capped_server(folder, **limits):
     """The caps begin once it is ready, so that a first compilation does not count."""
     env = {f"KALMAND_LIMITS__{name.upper()}": str(value) for name, value in limits.items()}
-    server = Server(folder / "output.log", env=env | {"PYTHONFAULTHANDLER": "1"})
-    try:
-        server.wait_until_ready()
+    with serving(folder / "output.log", env=env | {"PYTHONFAULTHANDLER": "1"}) as server:
         if hasattr(resource, "prlimit"):
             spent = int(metrics(server.http)["process_cpu_seconds_total"])
             resource.prlimit(server.process.pid, resource.RLIMIT_DATA, (MEMORY, MEMORY))
             resource.prlimit(server.process.pid, resource.RLIMIT_CPU, (spent + CPU_SECONDS * SCALE,) * 2)
         yield server
-    finally:
-        server.kill()
 
 
 @contextlib.contextmanager

@@ -5,6 +5,7 @@ import socket
 import subprocess
 import sys
 import time
+from contextlib import contextmanager
 from functools import cached_property
 
 import httpx
@@ -75,3 +76,14 @@ class Server:
             return self.process.wait(30)
         finally:
             self.kill()
+
+
+@contextmanager
+def serving(log, data_dir=None, env=None):
+    """A server that is ready, and is killed at the end."""
+    server = Server(log, data_dir, env=env)
+    try:
+        server.wait_until_ready()
+        yield server
+    finally:
+        server.kill()
