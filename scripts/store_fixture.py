@@ -75,6 +75,7 @@ def _send(writes: list[Write], *servers: Server) -> None:
 def record(unbroken: Server) -> str:
     """What a server holds, its replies to the later writes, and what it holds after them, as JSON."""
     recorded = {
+        "format": FORMAT_VERSION,
         "opened": mixed_load.state(unbroken.http),
         "writes": [[write, write.send(unbroken.http)] for write in AFTERWARDS],
         "ended": mixed_load.state(unbroken.http),

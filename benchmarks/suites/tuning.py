@@ -1,4 +1,4 @@
-"""Learned noise: prediction on public logs, error on simulated targets, and cost against fixed noise."""
+"""Learned noise: errors on public logs and on simulated targets, and cost against fixed noise."""
 
 import asyncio
 import math
@@ -9,7 +9,7 @@ from rich import box
 from rich.console import Group
 from rich.table import Column, Table
 
-from benchmarks.harness import logs, servers, signals
+from benchmarks.harness import logs, references, servers, signals
 from benchmarks.harness.fleet import CONFIG, LAG, Fleet
 from benchmarks.harness.options import Options
 from benchmarks.suites.network import TRACKS, Case, send
@@ -36,6 +36,21 @@ def on_logs(client: Client) -> Table:
         score = logs.score(client, name)
         errors = (f"{error:#.3g}" for error in (score.hold, score.extrapolate, score.fixed, score.kalmand))
         table.add_row(name, *(e.rstrip(".") for e in errors), f"{score.ratio:.2f}", f"{score.coverage:.1%}")
+    return table
+
+
+def on_references() -> Table:
+    figures = ("filtered", "smoothed", "outside 95%", "path length")
+    table = _table("Against a reference, as ratios to the raw readings and the true path", "log", *figures)
+    for name, every in references.CASES if logs.DATA.is_dir() else ():
+        score = references.score(name, every)
+        shown = (
+            f"{score.filtered:.2f}",
+            f"{score.smoothed:.2f}",
+            f"{score.outside:.0%}",
+            f"{score.length:.2f}",
+        )
+        table.add_row(name + f", one fix in {every}" * (every > 1), *shown)
     return table
 
 
@@ -80,12 +95,16 @@ def throughput(options: Options, tracks: int = TRACKS) -> Table:
 
 
 def run(options: Options) -> Group:
-    """The cases are `logs`, `simulated` and `throughput`."""
-    tables = []
+    """The cases are `references`, `logs`, `simulated` and `throughput`."""
+    tables = [on_references()] if options.match in "references" else []
     for name, measure in {"logs": on_logs, "simulated": simulated}.items():
         if options.match in name:
             with servers.kalmand(options.scratch) as server, Client(server.url) as client:
                 tables.append(measure(client))
     if options.match in "throughput":
         tables.append(throughput(options))
-    return Group(*tables) if tables else Group("No case matches. There are: logs, simulated, throughput.")
+    return (
+        Group(*tables)
+        if tables
+        else Group("No case matches. There are: references, logs, simulated, throughput.")
+    )

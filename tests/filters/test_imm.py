@@ -1,3 +1,5 @@
+import itertools
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -58,6 +60,36 @@ def test_it_equals_the_recursion_of_blom_and_bar_shalom(http, track_id):
     assert api.track(http, track_id)["mode_probabilities"] == results[-1]["mode_probabilities"]
 
 
+def test_smoothing_is_near_the_sum_over_every_sequence_of_modes(http, track_id):
+    model, densities, sojourn = {"type": "constant_velocity", "dims": 1}, [0.01, 10], 8
+    config = {
+        "model": model | {"q": densities[0]},
+        "sensors": {"s": {"type": "position", "R": 1}},
+        "initial": {"t": 0, "mean": [0, 1], "cov": 1},
+        "filter": {"type": "imm", "models": [model | {"q": densities[1]}], "sojourn": sojourn},
+    }
+    times = np.arange(1.0, 11)
+    z = np.random.default_rng(0).normal(times + 6 * np.maximum(times - 5, 0))
+    api.run(http, track_id, config, measurements_of(times, z[:, None]))
+
+    stay, paths = (1 + np.exp(-2 / sojourn)) / 2, []
+    F, unit = kinematic_matrices(2, 1, 1, 1)
+    reach = np.array(
+        [[np.linalg.matrix_power(F, k - j)[0] * (j <= k) for j in range(11)] for k in range(1, 11)]
+    )
+    for modes in itertools.product(densities, repeat=10):
+        prior = np.einsum("kja,jab,ljb->kl", reach, [np.eye(2), *(q * unit for q in modes)], reach)
+        chance = np.prod([stay if a == b else 1 - stay for a, b in itertools.pairwise(modes)])
+        gain = prior @ np.linalg.inv(prior + np.eye(10))
+        evidence = chance * multivariate_normal(times, prior + np.eye(10)).pdf(z)
+        paths.append((evidence, times + gain @ (z - times), gain))
+    evidence, means, covs = map(np.array, zip(*paths, strict=True))
+    mean, cov = merged(evidence / evidence.sum(), means, covs)
+    smoothed = api.history(http, track_id, kind="smoothed")
+    assert (np.abs([row["mean"][0] for row in smoothed] - mean) < 0.3 * np.sqrt(np.diag(cov))).all()
+    assert_allclose([row["cov"][0][0] for row in smoothed], np.diag(cov), rtol=0.3)
+
+
 def flight():
     """Every two seconds: straight, a left turn, straight, gathering speed, and straight again."""
     x, states = np.array([-9000.0, 3000, 0, -120]), []
@@ -87,7 +119,7 @@ def test_it_beats_each_of_its_models_on_a_manoeuvring_aircraft(http, track_id):
     alone = [rmse(field_of(fly(model["type"], model))) for model in (CRUISE, THRUST, TURN)]
     assert rmse(field_of(mixed)) < min(alone)
     histories = [api.history(http, f"{track_id}-imm-{run}", kind="smoothed") for run in range(8)]
-    assert rmse([[row["mean"] for row in rows] for rows in histories]) < 0.8 * rmse(field_of(mixed))
+    assert rmse([[row["mean"] for row in rows] for rows in histories]) < 0.65 * rmse(field_of(mixed))
 
     probabilities = np.array([[result["mode_probabilities"] for result in run] for run in mixed])
     assert_allclose(probabilities.sum(axis=2), 1)

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 from scripts import mixed_load
+from support import api
 
 
 def assert_holds(found, recorded, where):
@@ -35,7 +36,33 @@ def assert_particles_hold(found, recorded, where):
         assert np.all(np.abs(np.subtract(found[name]["mean"], recorded[name]["mean"])) < 3 * sd), where
 
 
+def readings_of(step):
+    return {"t": step["t"], "readings": [api.pick(it, it.keys() - {"nis"}) for it in step["readings"]]}
+
+
+def without_old_methods(recorded, newest):
+    """Before format 3, noise was learned and IMMs were smoothed by other methods.
+
+    What such a track had stored stays, as do an IMM's filtered estimates. The rest is left out.
+    """
+    if isinstance(recorded, list):
+        return [without_old_methods(it, newest) for it in recorded]
+    if not isinstance(recorded, dict):
+        return recorded
+    name, kept = recorded.get("id") or recorded.get("track"), dict(recorded)
+    if name in ("auto", "from-default", "from-gps"):
+        kept = {key: kept[key] for key in kept.keys() & {"id", "config", "counts", "status", "states", "t"}}
+        if "history" in recorded:
+            kept["history"] = [it if it["t"] < newest else readings_of(it) for it in recorded["history"]]
+    elif name != "imm":
+        return {key: without_old_methods(value, newest) for key, value in kept.items()}
+    return {key: value for key, value in kept.items() if not key.startswith("smoothed")}
+
+
 def assert_goes_on_as_recorded(http, recorded):
+    if recorded.get("format", 2) < 3:
+        # The window runs again under the new method, and had moved past this time.
+        recorded = without_old_methods(recorded, -15)
     opened = mixed_load.state(http)
     assert opened.keys() == recorded["opened"].keys()
     assert_holds(opened, recorded["opened"], "opened")

@@ -77,15 +77,7 @@ def test_false_readings_are_left_out(run, false, size):
     assert np.abs(track.mean[20:, :2] - truth[20:, 0]).max() < 4
 
 
-LINGERS = pytest.mark.xfail(
-    strict=True, reason="a scale that was raised by 1e12 takes 130 steps to come back"
-)
-
-
-@pytest.mark.parametrize(
-    ("first", "count"),
-    [(100, 8), *(pytest.param(*case, marks=LINGERS) for case in [(0, 1), (1, 1), (3, 1), (6, 1), (100, 20)])],
-)
+@pytest.mark.parametrize(("first", "count"), [(0, 1), (1, 1), (3, 1), (6, 1), (100, 8), (100, 20)])
 def test_it_recovers_from_false_readings_that_got_in(run, first, count):
     t, truth, z = simulate(0.01, 1, steps=250)
     clean = run(readings(t, z))
@@ -182,8 +174,8 @@ def test_what_cannot_be_learned_is_refused_by_name(http, track_id, settings, fie
     api.problem(http.get(api.path(track_id)), 404)
 
 
-def test_a_moored_ship_is_no_surer_than_the_rounding_of_its_fixes(run):
-    # The longitude flips once by a ten-thousandth of a minute, 0.117 m here, and then nothing moves.
-    fixes = [[50.8, -1.1 + (k >= 5) / 600_000] for k in range(400)]
-    track = run(readings(10.0 * np.arange(400), fixes), "gps")
-    assert 0.117 / 100 < track.sd[-1, 0] < 0.117
+def test_a_moored_ship_is_no_surer_than_a_fix_can_be_unless_it_says_so(run):
+    # The longitude flips once by a ten-thousandth of a minute, and then nothing moves.
+    t, fixes = 10.0 * np.arange(400), [[50.8, -1.1 + (k >= 5) / 600_000] for k in range(400)]
+    assert 1 < run(readings(t, fixes), "gps").sd[-1, 0] < 2
+    assert run(readings(t, fixes, R=0.01), "gps").sd[-1, 0] < 0.1

@@ -5,10 +5,10 @@ import math
 import numpy as np
 from scipy.special import chdtri
 
-from kalmand.estimation import gate, gaussian, smoothing
+from kalmand.estimation import gate, gaussian, smoothing, switching
 from kalmand.estimation.layout import Layout
 from kalmand.estimation.native.compiler import Sized
-from kalmand.estimation.plan import Plan, Setup
+from kalmand.estimation.plan import Kernel, Plan, Setup
 from kalmand.estimation.sections import Belief
 from kalmand.estimation.spec import Spec
 
@@ -16,8 +16,16 @@ SIZED: dict[tuple[object, int], Sized] = {
     (function, n): Sized(function, (("n", n), ("gaussian_size", 1 + n + n * n)))
     for function, sizes in ((smoothing.rts_step, (1, 2, 4)), (gaussian.gaussian_predict, (1, 2)))
     for n in sizes
-}
+} | {(switching.step, 2): Sized(switching.step, (("n", 2),))}
 """Kernels that are compiled again for the commonest numbers of states, where that was measured to pay."""
+
+
+def sized(function: Kernel, n: int) -> Kernel | Sized:
+    return SIZED.get((function, n), function)
+
+
+def switching_of(n: int, blocks: int, count: int) -> switching.Switching:
+    return switching.Switching(n=n, blocks=blocks, count=count, step=sized(switching.step, n))
 
 
 def layout_of(setup: Setup, belief: Belief) -> Layout:
@@ -34,7 +42,7 @@ def spec_of(setup: Setup, plan: Plan, layout: Layout) -> Spec:
     kernels = plan.kernels._asdict()
     kernels["predict"] = plan.kernels.predict or plan.kernels.gaussian_predict
     kernels["update"] = plan.kernels.update or plan.kernels.gaussian_update
-    kernels = {name: SIZED.get((function, setup.n), function) for name, function in kernels.items()}
+    kernels = {name: sized(function, setup.n) for name, function in kernels.items()}
     prior = setup.prior.row()
     return Spec(
         n=setup.n,
@@ -52,7 +60,8 @@ def spec_of(setup: Setup, plan: Plan, layout: Layout) -> Spec:
         start=setup.start,
         thresholds=thresholds,
         prior=prior,
-        adaptive=plan.adaptive,
+        lookahead=plan.lookahead,
+        carried_size=prior.size + plan.messages,
         **kernels,
         settings=plan.settings or 0,
         gaussian_settings=plan.gaussian_settings or 0,

@@ -60,7 +60,7 @@ class Buffer:
             "counts": (1, len(STATUSES)),
             "state": (1, sections.state.size),
             "spare": (1, estimator.forecast_size),
-            "backward_kernels": (spec.lag, 2 * spec.gaussian_size),
+            "backward_kernels": (estimator.kept_kernels, 2 * spec.gaussian_size),
             "saved": (estimator.saved_states, sections.state.size),
             "entries": (capacity, width),
             "pins": (pinned, sections.pin.size),

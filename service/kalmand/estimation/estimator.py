@@ -36,9 +36,11 @@ class Estimator:
         self.n, belief = setup.n, layout.belief
         first = {"t": setup.start, "u": setup.motion.u, **setup.prior.by_section(), **belief.initial}
         self._first_state = layout.state.row(first)
-        self.saved_states = 1 if self.plan.large else window.SAVED_STATES
+        self.saved_states = 1 if self.plan.lookahead else window.SAVED_STATES
         """With only one, each entry runs again as it leaves the window."""
-        self.forecast_size = (belief.estimate if self.plan.large else belief.sections).size
+        self.forecast_size = (layout.gaussian if self.plan.lookahead else belief.sections).size
+        self.kept_kernels = 0 if self.plan.messages else setup.lag
+        """Backward kernels, which a switching smoother has none of."""
 
     def check_noise(self, root: Array, field: str) -> None:
         """Refuse a singular R, given as its root, unless the filter takes one."""
@@ -52,7 +54,7 @@ class Estimator:
         setup, layout = self.setup, self.layout
         entries = (max(setup.window, setup.lag) * 5 // 4 + 1) * layout.entry.size
         states = (self.saved_states + 1) * layout.state.size + self.forecast_size
-        return 8 * (states + entries + 2 * setup.lag * layout.gaussian.size)
+        return 8 * (states + entries + 2 * self.kept_kernels * layout.gaussian.size)
 
     def snap(self, anchor: float, t: float) -> int:
         """The nearest time on a discrete model's grid."""

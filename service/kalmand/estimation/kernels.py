@@ -12,7 +12,7 @@ from kalmand.estimation.plan import Kernels
 _SHARED: tuple[Any, ...] = (
     *(linear.linearise, evaluator.run, turn.linearise, turn.propagate),
     *(recurrence.linearise, recurrence.propagate, flow.linearise, flow.propagate),
-    *(pins.fold, pins.refine, *assembly.SIZED.values()),
+    *(pins.fold, pins.refine, pins.let_go, *assembly.SIZED.values()),
     *filter(None, Kernels()),
 )
 

@@ -65,6 +65,7 @@ class Pinner(Struct):
 
     fold: Callable[[Spec, Matrix, Matrix, float], None]
     refine: Callable[[Track, Matrix, Matrix], None]
+    let_go: Callable[[Track, float], None]
 
 
 class Track(Struct):
@@ -110,7 +111,7 @@ class Layout:
         self._with_R = Sections(self.entry.shapes, {"R": (m * m,)})
         self.widest_entry = Sections(self._with_R.shapes, {"H": (m * n,)})
         self.entries_by_width = {it.size: it for it in (self.entry, self._with_R, self.widest_entry)}
-        tentative = {TENTATIVE + name: shape for name, shape in estimate.items()}
+        tentative = {TENTATIVE + name: shape for name, shape in estimate.items() if not belief.revises}
         self.state = Sections(_head(State), {"u": (dim_u,)}, tentative, belief.sections.shapes)
         self.pin = Sections(_head(Pin), {"predicted": (n,), "gain": (n, n)}, gaussian_sections(n))
 
@@ -132,7 +133,7 @@ class Layout:
             **{name: entry.start(name) for name in ("z", *OVERRIDES)},
             estimate=entry.start("diffuse"),
             held_u=state.start("u"),
-            tentative=state.start(TENTATIVE + "diffuse"),
+            tentative=0 if belief.revises else state.start(TENTATIVE + "diffuse"),
             belief=state.start("diffuse"),
             **{name: belief.estimate.start(name) for name in (STARTED, NOMINAL) if name in belief.initial},
             estimate_size=belief.estimate.size,

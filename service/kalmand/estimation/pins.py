@@ -1,14 +1,15 @@
 """Fixed-point smoothing: the estimate at a chosen time, refined by every later reading at constant cost.
 
 While its time is in the window, a pin is smoothed like any other. As entries leave, their backward kernels
-are folded into one, which ties the pin to the oldest step that remains.
+are folded into one, which ties the pin to the oldest step that remains. A switching smoother has no such
+kernels, so its pins become final instead.
 """
 
 import functools
 import math
 
 from kalmand.estimation import smoothing
-from kalmand.estimation.algebra import copy, fill, multiply
+from kalmand.estimation.algebra import copy, dot, fill, multiply
 from kalmand.estimation.layout import (
     Pinner,
     Track,
@@ -20,7 +21,17 @@ from kalmand.estimation.layout import (
     estimate_of,
     gain_of,
 )
-from kalmand.estimation.native import Matrix, entry_point, kernel, matrix_of, part, reference, row, zeros
+from kalmand.estimation.native import (
+    Matrix,
+    block,
+    entry_point,
+    kernel,
+    matrix_of,
+    part,
+    reference,
+    row,
+    zeros,
+)
 from kalmand.estimation.native.compiler import Table
 from kalmand.estimation.spec import Spec, spec_at
 from kalmand.estimation.status import RESTARTED
@@ -65,6 +76,12 @@ def fold(spec: Spec, pins: Matrix, entries: Matrix, until: float) -> None:
 
 
 @kernel
+def is_final(spec: Spec, pin: Matrix) -> bool:
+    gain = part(backward_kernel_of(spec, pin), spec.n, spec.n * spec.n)
+    return not math.isnan(as_pin(pin).until) and dot(gain, gain) == 0.0
+
+
+@kernel
 def refine(track: Track, pin: Matrix, out: Matrix) -> None:
     """A pin's Gaussian, given all readings so far, or NaN."""
     spec, entries, t, i = track.spec, track.entries, as_pin(pin).t, track.count - 1
@@ -73,7 +90,10 @@ def refine(track: Track, pin: Matrix, out: Matrix) -> None:
         copy(part(track.spare, 0, out.cols), out)
         out[0] = math.nan if fault else out[0]
         return
-    smoothed, backward_kernel = zeros(1, spec.gaussian_size), zeros(1, backward_kernel_size(spec))
+    if is_final(spec, pin):
+        copy(conditional_of(spec, backward_kernel_of(spec, pin)), out)
+        return
+    smoothed, backward_kernel = zeros(1, spec.carried_size), zeros(1, backward_kernel_size(spec))
     smoothed[0], linked = smoothing.NOTHING, not math.isnan(as_pin(pin).until)
     while i > 0 and (entries[i, 0] > as_pin(pin).until if linked else entries[i - 1, 0] > t):
         i -= 1
@@ -81,14 +101,32 @@ def refine(track: Track, pin: Matrix, out: Matrix) -> None:
     if linked:
         spec.smoothed_estimate(spec, row(entries, i), smoothed, out)
         smoothing.apply_backward_kernel(spec, backward_kernel_of(spec, pin), out)
-    elif i == 0 or not smoothing.between(spec, row(entries, i - 1), row(entries, i), t, smoothed, out):
+    elif i == 0 or not spec.between(spec, row(entries, i - 1), row(entries, i), t, smoothed, out):
         out[0] = math.nan
+
+
+@kernel
+def let_go(track: Track, until: float) -> None:
+    """Ready the pins for the entries before the step at `until` to leave."""
+    spec, pinned = track.spec, zeros(1, track.spec.gaussian_size)
+    if not smoothing.switches(spec):
+        track.pinner.fold(
+            spec, track.pins, block(track.entries, 0, 0, track.count, track.entries.cols), until
+        )
+        return
+    for p in range(track.pins.rows):
+        pin = row(track.pins, p)
+        if as_pin(pin).t < until:
+            track.pinner.refine(track, pin, pinned)
+            fill(0.0, gain_of(spec, backward_kernel_of(spec, pin)))
+            copy(pinned, conditional_of(spec, backward_kernel_of(spec, pin)))
+            as_pin(pin).until = until
 
 
 @functools.cache
 def pinner() -> Pinner:
     """Compiled when the first pin is made."""
-    return Pinner(fold=fold, refine=refine)
+    return Pinner(fold=fold, refine=refine, let_go=let_go)
 
 
 pinner_at = reference(Pinner)

@@ -110,6 +110,8 @@ class Kernels(NamedTuple):
     """The same two for the whole belief. A filter without memory needs neither."""
     smooth_step: Kernel = smoothing.rts_step
     """(spec, earlier, later, smoothed, backward_kernel, known): smooth back by one entry."""
+    between: Kernel = smoothing.between
+    """(spec, earlier, later, t, smoothed, out): the Gaussian at a time between two entries."""
     smoothed_estimate: Kernel = smoothing.smoothed_estimate
     """(spec, entry, smoothed, out): the Gaussian at an entry, from what `smooth_step` has carried to it."""
 
@@ -130,10 +132,10 @@ class Plan:
     """Rough arithmetic operations a reading, beyond the Kalman filter's."""
     modes: tuple[Motion, ...] = ()
     """The models that it runs, if there are several."""
-    adaptive: bool = False
-    """Whether the noise changes from step to step."""
-    large: bool = False
-    """Whether its memory is large and `predict` does not need it. A track then keeps fewer copies."""
+    messages: int = 0
+    """How many numbers a switching smoother carries beside its Gaussian."""
+    lookahead: int = 0
+    """If it revises verdicts: how many later entries come to `update`, as rows below the entry."""
     gain: Callable[[float], Array | None] | None = None
     """For a gap: the fixed gain, or None if it is each axis's steady-state Kalman gain."""
     cloud: Callable[[int], Array] | None = None

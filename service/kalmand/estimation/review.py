@@ -39,7 +39,7 @@ def _review(address: float, entries: Table, smooth: bool, carried: Array, out: T
 def _interpolate(address: float, entries: Table, t: float, carried: Array, out: Array) -> bool:
     spec, rows = spec_at(address), matrix_of(entries)
     gaussian = zeros(1, spec.gaussian_size)
-    ok = smoothing.between(spec, row(rows, 0), row(rows, 1), t, matrix_of(carried), gaussian)
+    ok = spec.between(spec, row(rows, 0), row(rows, 1), t, matrix_of(carried), gaussian)
     write_gaussian(spec, t, gaussian, matrix_of(out), 0)
     return ok and bounded(gaussian)
 
@@ -62,7 +62,7 @@ class BackwardPass(NamedTuple):
 
     @classmethod
     def begin(cls, estimator: Estimator) -> "BackwardPass":
-        nothing = np.full(estimator.layout.gaussian.size, smoothing.NOTHING)
+        nothing = np.full(estimator.spec.carried_size, smoothing.NOTHING)
         return cls(estimator, Entries.blank(estimator.layout), nothing)
 
     def _over(self, entries: Entries, out: Gaussians) -> Array:

@@ -100,10 +100,13 @@ class Belief:
     """A filter's state: a Gaussian, then `aux`, then `memory`.
 
     The Gaussian and `aux` are its estimate, which history keeps for every reading. `memory` is kept only
-    for the newest.
+    for the newest. A filter that `revises` its verdicts needs no tentative estimate from the gate.
     """
 
-    def __init__(self, n: int, aux: Iterable[Section] = (), memory: Iterable[Section] = ()) -> None:
+    def __init__(
+        self, n: int, aux: Iterable[Section] = (), memory: Iterable[Section] = (), revises: bool = False
+    ) -> None:
+        self.revises = revises
         self.n, self.aux, self.memory = n, sorted(aux, key=lambda it: not it.reported), list(memory)
         self.reported = [it for it in self.aux if it.reported]
         self.estimate = Sections(gaussian_sections(n), *({it.name: it.shape} for it in self.aux))

@@ -10,7 +10,7 @@ has the gain G = P·F'·(F·P·F' + Q)⁻¹, and the Gaussian (x, C) that is lef
 import math
 
 from kalmand.estimation import frames
-from kalmand.estimation.algebra import ROUNDING, add, bounded, copy, dot, fill, multiply, transform
+from kalmand.estimation.algebra import ROUNDING, bounded, copy, fill, multiply, transform
 from kalmand.estimation.gaussian import is_diffuse
 from kalmand.estimation.layout import (
     Track,
@@ -36,33 +36,14 @@ NOTHING = -1.0
 """No later reading has been passed yet."""
 SEVERED = -2.0
 """The track started again at this step, so what came later says nothing of the step before."""
+SWITCHING = -3.0
+"""The Gaussian is yet to be made from the messages that follow it."""
 
 
 @kernel
-def allow_for_learning(spec: Spec, later: Matrix, predicted: Matrix, wide: Matrix) -> None:
-    """Add noise, in the last columns of a prediction's root, as far as the next estimate departs from it.
-
-    Under one model an update moves the mean no further than its NIS says, and never widens the covariance.
-    When the learned noise changes it may do both, and a backward pass would magnify the difference.
-    """
-    n, gaussian, nis = spec.n, estimate_of(spec, later), as_entry(later).nis
-    spoilt, L, white, move = zeros(n, 2 * n), zeros(n, n), zeros(n, n + 1), zeros(1, n)
-    copy(block(wide, 0, 0, n, 2 * n), spoilt)
-    compress(spoilt, 0, L)
-    copy(root_of(gaussian, n), white)
-    frames.difference(spec, mean_of(gaussian, n), predicted, white, move)
-    distance = widest = 0.0
-    for i in range(n):
-        white[i, n], line = move[i], row(white, i)
-        for k in range(i):
-            add(-L[i, k], row(white, k), line)
-        for j in range(n + 1):
-            line[j] = line[j] / L[i, i] if L[i, i] != 0.0 else 0.0
-        distance, widest = distance + line[n] ** 2, max(widest, dot(part(line, 0, n), part(line, 0, n)))
-    # The margins leave the small shifts among a bank's weights alone.
-    excess = max(distance - (0.0 if math.isnan(nis) else nis) - 0.5, 0.0) + max(widest - 1.5, 0.0)
-    if gaussian[0] == 0:
-        add(math.sqrt(min(excess, 1e100)), L, block(wide, 0, 2 * n, n, n))
+def switches(spec: Spec) -> bool:
+    """Whether the smoother is that of `switching`."""
+    return spec.carried_size > spec.gaussian_size
 
 
 @kernel
@@ -71,8 +52,8 @@ def make_backward_kernel(
 ) -> None:
     """From the later entry back to time `at`, which is the earlier one's unless the noise is discrete."""
     n, gaussian, u, t = spec.n, estimate_of(spec, earlier), input_of(spec, earlier), as_entry(earlier).t
-    until, learns = as_entry(later).t, spec.adaptive and gaussian[0] == 0
-    joint, F, pivots, root = zeros(2 * n, (2 + learns) * n), zeros(n, n), zeros(1, n), root_of(gaussian, n)
+    until = as_entry(later).t
+    joint, F, pivots, root = zeros(2 * n, 2 * n), zeros(n, n), zeros(1, n), root_of(gaussian, n)
     fill(0.0, backward_kernel)
     rest = conditional_of(spec, backward_kernel)
     spec.transition(
@@ -86,8 +67,6 @@ def make_backward_kernel(
         block(joint, 0, n, n, n),
     )
     multiply(F, root, block(joint, 0, 0, n, n))
-    if learns:
-        allow_for_learning(spec, later, predicted_of(spec, backward_kernel), block(joint, 0, 0, n, 3 * n))
     if at == t:
         copy(mean_of(gaussian, n), mean_of(rest, n))
         copy(root, block(joint, n, 0, n, n))
@@ -172,14 +151,14 @@ def step_back(
 def fixed_lag(track: Track, out: Matrix) -> float:
     """The smoothed Gaussian `lag` steps back. Returns its time, or NaN if there is no such step."""
     spec, entries, step = track.spec, track.entries, as_state(track.state).steps
-    target, i, smoothed = step - spec.lag, track.count - 1, zeros(1, spec.gaussian_size)
+    target, i, smoothed = step - spec.lag, track.count - 1, zeros(1, spec.carried_size)
     if target < 1:
         return math.nan
-    smoothed[0] = NOTHING
+    smoothed[0], kept, scrap = NOTHING, track.backward_kernels, zeros(1, track.backward_kernels.cols)
     while step > target:
         i -= 1
         step -= entries[i, 0] < entries[i + 1, 0]
-        slot = row(track.backward_kernels, step % spec.lag)
+        slot = row(kept, step % spec.lag) if kept.rows else scrap
         backward_kernel = part(slot, 1, slot.cols - 1)
         if step_back(spec, row(entries, i), row(entries, i + 1), smoothed, backward_kernel, slot[0] == step):
             slot[0] = step

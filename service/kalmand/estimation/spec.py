@@ -121,8 +121,10 @@ class Spec(Struct):
     thresholds: Matrix
     """The gate's limit on NIS, by degrees of freedom."""
     prior: Matrix
-    adaptive: bool
-    """Whether the noise changes from step to step."""
+    lookahead: int
+    """How many later entries `update` is shown, to judge a reading by."""
+    carried_size: int
+    """Of what the smoother carries: a Gaussian, and then any messages."""
 
     # The filter's kernels, which `plan.Kernels` explains, and the structs that they read their settings from.
     predict: Callable[[Spec, Matrix, Matrix, float, float], int]
@@ -133,6 +135,7 @@ class Spec(Struct):
     gaussian_update: Callable[[Spec, Matrix, Matrix, Matrix, float], int]
     gaussian_settings: Struct
     smooth_step: Callable[[Spec, Matrix, Matrix, Matrix, Matrix, bool], None]
+    between: Callable[[Spec, Matrix, Matrix, float, Matrix, Matrix], bool]
     smoothed_estimate: Callable[[Spec, Matrix, Matrix, Matrix], None]
 
     # The same for every filter. Behind a pointer, each is compiled once.

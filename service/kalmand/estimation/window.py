@@ -2,12 +2,13 @@
 
 import math
 
-from kalmand.estimation import sensors
+from kalmand.estimation import sensors, smoothing
 from kalmand.estimation.algebra import LARGEST, copy, fill
 from kalmand.estimation.layout import (
     Track,
     as_entry,
     as_innovation,
+    as_pin,
     as_state,
     belief_of,
     estimate_of,
@@ -24,11 +25,13 @@ from kalmand.estimation.status import (
     ACCEPTED,
     BEFORE_START,
     CROWDED,
+    DOUBTED,
     DUPLICATE,
     LATE,
     LATITUDE,
     LONGITUDE,
     OK,
+    OPEN,
     OUTLIER,
     OWN_U,
     REORDERED,
@@ -38,7 +41,9 @@ from kalmand.estimation.status import (
 )
 
 SAVED_STATES = 6
-"""Earlier states that a track keeps, unless they are large."""
+"""Earlier states that a track keeps, unless its filter revises verdicts."""
+PIN_TRAIL = 100
+"""Entries that refine a switching smoother's pin, at least. Its own stays in the window for them."""
 
 
 @kernel
@@ -86,7 +91,11 @@ def equal(a: Matrix, b: Matrix) -> bool:
 def same(spec: Spec, a: Matrix, b: Matrix) -> bool:
     """Whether two entries hold the same measurement."""
     one, other = as_entry(a), as_entry(b)
-    if one.sent != other.sent or one.sensor != other.sensor or (one.flags ^ other.flags) & ~LATE:
+    if (
+        one.sent != other.sent
+        or one.sensor != other.sensor
+        or (one.flags ^ other.flags) & ~(LATE | DOUBTED | OPEN)
+    ):
         return False
     alike, overrides = equal(z_of(spec, a), z_of(spec, b)), row(spec.at.overrides, one.sensor)
     for k in range(0, overrides.cols, 3):
@@ -97,16 +106,17 @@ def same(spec: Spec, a: Matrix, b: Matrix) -> bool:
 
 
 @kernel
-def process(spec: Spec, vector: Matrix, entry: Matrix, innovation: Matrix) -> int:
-    """Take the state through one entry, and note the outcome there. A failure leaves the state spoilt."""
-    state, head = as_state(vector), as_entry(entry)
+def process(spec: Spec, vector: Matrix, entries: Matrix, innovation: Matrix) -> int:
+    """Take the state through the first entry, and note the outcome there. A failure leaves it spoilt."""
+    entry = row(entries, 0)
+    state, head, gated = as_state(vector), as_entry(entry), spec.lookahead == 0
     belief, u = belief_of(spec, vector), held_input(spec, vector)
     if head.t > state.t:
         t, dt = state.t / 1e6, (head.t - state.t) / 1e6
         fault = spec.predict(spec, belief, u, t, dt)
         if fault:
             return fault
-        if state.support > 0 and spec.gaussian_predict(spec, tentative_of(spec, vector), u, t, dt):
+        if gated and state.support > 0 and spec.gaussian_predict(spec, tentative_of(spec, vector), u, t, dt):
             state.streak = state.support = 0
     if state.steps == 0 or head.t > state.t:
         state.t, state.steps, state.read = head.t, state.steps + 1, False
@@ -117,14 +127,16 @@ def process(spec: Spec, vector: Matrix, entry: Matrix, innovation: Matrix) -> in
     summary, status = as_innovation(innovation), ACCEPTED
     summary.size, summary.nis = sensors.present(spec, entry), math.nan
     if summary.size > 0:
-        status = spec.update(spec, belief, entry, innovation, 1.0)
+        status = spec.update(spec, belief, entries, innovation, 1.0)
         if status > RESTARTED:
             return status
-        if status == OUTLIER or state.support > 0:
+        if gated and (status == OUTLIER or state.support > 0):
             status = spec.reacquire(spec, vector, entry, innovation, status)
         if status != OUTLIER:
             state.read = True
             state.log_likelihood += summary.log_likelihood
+    else:
+        head.flags &= ~OPEN
     head.status, head.nis = status, summary.nis
     estimate = estimate_of(spec, entry)
     copy(part(belief, 0, estimate.cols), estimate)
@@ -134,9 +146,16 @@ def process(spec: Spec, vector: Matrix, entry: Matrix, innovation: Matrix) -> in
 @kernel
 def stride(track: Track) -> int:
     """Entries that leave together, which is also how many lie between saved states."""
-    if track.saved.rows == 1:
-        return track.entries.rows // 6
     return (track.entries.rows - 1) // (SAVED_STATES - 1)
+
+
+@kernel
+def first_flagged(track: Track, place: int, flag: int) -> int:
+    """The first entry with this flag among those whose verdicts can depend on a place, or that place."""
+    for i in range(max(place - track.spec.lookahead, 0), place):
+        if as_entry(row(track.entries, i)).flags & flag:
+            return i
+    return place
 
 
 @kernel
@@ -144,6 +163,12 @@ def run(track: Track, start: int, rewind: bool, innovation: Matrix) -> int:
     """Process the entries from `start` on, keeping that one's innovation. Returns the fault if one fails."""
     first, scrap = start, zeros(1, innovation.cols)
     every = stride(track) if track.saved.rows > 1 else track.entries.rows
+    lookahead, entries = track.spec.lookahead, track.entries
+    if lookahead > 0:
+        reopened = first_flagged(track, start, DOUBTED if rewind else OPEN)
+        rewind |= reopened < start
+        for i in range(reopened, track.count):
+            as_entry(row(entries, i)).flags |= OPEN
     if rewind:
         first -= start % every
         copy(row(track.saved, first // every), track.state)
@@ -151,7 +176,8 @@ def run(track: Track, start: int, rewind: bool, innovation: Matrix) -> int:
     for i in range(first, track.count):
         if i % every == 0:
             copy(track.state, row(track.saved, i // every))
-        status = process(track.spec, track.state, row(track.entries, i), innovation if i == start else scrap)
+        shown = block(entries, i, 0, min(1 + lookahead, track.count - i), entries.cols)
+        status = process(track.spec, track.state, shown, innovation if i == start else scrap)
         if status > RESTARTED:
             return status
     return OK
@@ -221,6 +247,14 @@ def settled(track: Track) -> int:
         if steps > max(track.spec.window, track.spec.lag) + 1:
             break
         first -= 1
+    for p in range(track.pins.rows if smoothing.switches(track.spec) else 0):
+        pin = as_pin(row(track.pins, p))
+        if math.isnan(pin.until) and pin.t >= entries[max(track.count - PIN_TRAIL, 0), 0]:
+            while first > 0 and entries[first, 0] > pin.t:
+                first -= 1
+    if track.spec.lookahead > 0:
+        # A late reading can overturn the verdicts just before it.
+        return min(first, first_flagged(track, min(first + 1, track.count), DOUBTED))
     return first - first % stride(track)
 
 
@@ -230,9 +264,7 @@ def archive(track: Track, out: Matrix) -> None:
     count, entries, strides = out.rows, track.entries, out.rows // stride(track)
     copy(block(entries, 0, 0, count, entries.cols), out)
     if track.pins.rows:
-        track.pinner.fold(
-            track.spec, track.pins, block(entries, 0, 0, track.count, entries.cols), entries[count, 0]
-        )
+        track.pinner.let_go(track, entries[count, 0])
     scrap = zeros(1, innovation_size(track.spec))
     for i in range(count if track.saved.rows == 1 else 0):
         process(track.spec, track.saved, row(entries, i), scrap)
@@ -248,7 +280,11 @@ def archive(track: Track, out: Matrix) -> None:
 def forecast(track: Track, t: float) -> int:
     """Predict to a time, into the track's spare belief. Returns the fault, if any."""
     spec, now = track.spec, as_state(track.state).t
-    copy(part(belief_of(spec, track.state), 0, track.spare.cols), track.spare)
-    if t <= now:
-        return OK
-    return spec.predict(spec, track.spare, held_input(spec, track.state), now / 1e6, (t - now) / 1e6)
+    # A filter that revises has a large memory, which no track keeps room for a second copy of.
+    room, fault = zeros(1, spec.at.belief_size if spec.lookahead else 0), OK
+    belief = room if spec.lookahead else track.spare
+    copy(belief_of(spec, track.state), belief)
+    if t > now:
+        fault = spec.predict(spec, belief, held_input(spec, track.state), now / 1e6, (t - now) / 1e6)
+    copy(part(room, 0, min(room.cols, track.spare.cols)), track.spare)
+    return fault

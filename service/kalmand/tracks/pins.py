@@ -5,8 +5,10 @@ import math
 import numpy as np
 
 from kalmand.config.limits import Limits
+from kalmand.config.series import root_of
 from kalmand.estimation import pins as smoother
 from kalmand.estimation.plan import Ability
+from kalmand.estimation.sections import Gaussian
 from kalmand.estimation.views import Entries, Pins
 from kalmand.problems import Problem
 from kalmand.tracks.history import History
@@ -58,6 +60,8 @@ def tied_to(past: History, until: float) -> Pins:
 def _extended(past: History, pin: Pins, until: float) -> Pins:
     """Tie a pin through the history to the step at `until`."""
     reached = int(pin.t[0] if math.isnan(pin["until"][0]) else pin["until"][0])
+    if reached < until and past.estimator.plan.messages:
+        return _final(past, pin, until)
     if reached < until:
         previous = past.entry_at(reached)
         for block in past.blocks(reached + 1, int(until)):
@@ -65,4 +69,18 @@ def _extended(past: History, pin: Pins, until: float) -> Pins:
                 past.estimator.spec, pin, Entries.joined([previous, block]) if previous else block, until
             )
             previous = block.last()
+    return pin
+
+
+def _final(past: History, pin: Pins, until: float) -> Pins:
+    """A switching smoother's pin cannot be tied to a later step, so it keeps the estimate that it has."""
+    if math.isnan(pin["until"][0]):
+        try:
+            found = past.smoothed_at(int(pin.t[0]))
+        except Problem:
+            if pin.t[0] in past.pins.t:
+                return pin
+            raise
+        pin.set_gaussian(Gaussian(found.mean[0], root_of(found.cov[0])))
+    pin["until"] = until
     return pin

@@ -1,332 +1,254 @@
-"""A bank of small filters that compete to predict one sensor's readings.
-
-Each member fixes the ratio of process noise to reading noise, and takes the scale of both from its
-own residuals, so no unit of length or time enters. It keeps two scales, one slow and one fast. Bayes'
-rule weighs the members, and weighs a calm world that the slow scale describes against a volatile
-one that the fast scale does. A small chance of switching keeps every weight alive.
-
-A bank's memory is a `Head`, then an `Axis` for each axis, then a row for each member: its weight, its
-two scales, and a cell for each axis. Positions there are relative to the latest reading.
-"""
+"""A bank's step: one reading through the modes, the sensor's noise and the rival accounts."""
 
 import math
 
-from kalmand.estimation.algebra import copy, fill
-from kalmand.estimation.learning import members
-from kalmand.estimation.learning.members import COUNT, FADING, PXX, VAGUE, X
-from kalmand.estimation.native import Matrix, Struct, kernel, overlay, part, row, view, zeros
+from kalmand.estimation.algebra import copy
+from kalmand.estimation.learning import cells, modes, noise, rivals
+from kalmand.estimation.learning.cells import PXX, X, cov_at, mean_at
+from kalmand.estimation.learning.memory import (
+    AFRESH,
+    EXACT,
+    SCALE,
+    WANDER,
+    Bank,
+    as_channel,
+    as_head,
+    as_sight,
+    cells_of,
+    channels_of,
+    diffuse_of,
+    likeliest,
+    modes_of,
+    rivals_of,
+    stated_of,
+    values_of,
+    variance,
+)
+from kalmand.estimation.learning.model import (
+    AFRESH_ODDS,
+    CERTAINTY,
+    EXACT_ODDS,
+    EXACT_SHARE,
+    MODES,
+    TRIM,
+    WILD_WIDTH,
+    YOUTH,
+)
+from kalmand.estimation.native import Matrix, kernel, row, zeros
 
-FAST_RATE, SLOW_RATE, GAP_RATE, AXIS_RATE = 0.2, 0.007, 0.05, 0.02
-"""The weight of the newest value in each running mean."""
-HASTE = 0.04
-"""What a volatile world adds to the slow rate, so that the slow scale catches up with a change."""
-SWITCH = 0.005
-"""The chance at each step of a change of world, and in a volatile world of member."""
-CALM_SWITCH = 0.015
-"""How much rarer a change of member is in a calm world."""
-VOLATILE_DOF, CALM_DOF = 3.0, 50.0
-WIDENING = 3.0
-"""The variance of Student's t with 3 degrees of freedom, for a scale of 1."""
-LOST = 10.0
-"""A member with this many times the mixture's squared residual has lost the target."""
-RESOLUTION = 1e-6
-"""No residual counts as less than this share of the least squared step, or a line would admit no error."""
-
-WEIGHT, FAST, SLOW, CELLS = range(4)
-
-
-class Bank(Struct):
-    """Where a bank that learns noise lies in a belief, and what it is for."""
-
-    sensor: int
-    axes: int
-    order: int
-    start: int
-    size: int
-    variances: int
-    """Where in a belief it puts its sensor's R, or -1."""
-    leads: bool
-    """Whether it gives q."""
-    fades: bool
-    level: bool
-    """Whether its first two axes are latitude and longitude."""
-    implied: bool
-    """Whether it reads the position that a range and a bearing imply."""
-
-
-class Head(Struct):
-    t: float
-    gap: float
-    """The running geometric mean of the gaps, in seconds."""
-    gaps: int
-    evidence: int
-    """Readings that said something about the scale."""
-    refused: int
-    """Outliers lately: each adds one, and each reading that passes takes one off."""
-    volatility: float
-    usual: float
-    """The long-run mean of the squared residual, which the gate remembers through a lull."""
-    recent: float
-    stride: float
-    """The running mean of the squared distance between readings."""
-    stated: float
-    """A low running value of the variances that readings state."""
-
-
-class Axis(Struct):
-    latest: float
-    seen: int
-    recent: float
-    unit: float
-    """The running mean of the squared residual, which sets this axis' scale against the others'."""
-    share: float
-    """That as a share of the largest."""
-    quantum: float
-    """The least squared step that was not zero. A repeated value is uncertain by about that."""
-
-
-as_head, as_axis = overlay(Head), overlay(Axis)
-HEAD_SIZE, AXIS_SIZE = Head.SIZE, Axis.SIZE
-
-
-def size(axes: int, order: int) -> int:
-    return HEAD_SIZE + axes * AXIS_SIZE + COUNT * (CELLS + axes * members.cell_size(order))
+EXPLAINED = 100.0
+"""A residual says less of the scale if it was expected to be this many times as large, as after a gap."""
 
 
 @kernel
-def axis_of(memory: Matrix, i: int) -> Axis:
-    return as_axis(part(memory, HEAD_SIZE + i * AXIS_SIZE, AXIS_SIZE))
-
-
-@kernel
-def table_of(bank: Bank, memory: Matrix) -> Matrix:
-    return view(
-        memory, HEAD_SIZE + bank.axes * AXIS_SIZE, COUNT, CELLS + bank.axes * members.mean_at(bank.order)
-    )
-
-
-@kernel
-def cells_of(bank: Bank, table: Matrix, j: int) -> Matrix:
-    return view(row(table, j), CELLS, bank.axes, members.mean_at(bank.order))
-
-
-@kernel
-def restart(bank: Bank, memory: Matrix) -> None:
-    """Forget where the target is, and hold loosely to how noisy it is."""
-    head, table = as_head(memory), table_of(bank, memory)
-    head.evidence, head.refused = min(head.evidence, 3), 0
+def determined(bank: Bank, memory: Matrix) -> bool:
+    """Whether it has a scale, and the readings fix every state."""
+    diffuse, total = cells_of(bank, diffuse_of(bank, memory)), 0.0
     for i in range(bank.axes):
-        axis = axis_of(memory, i)
-        axis.seen, axis.share = 0, axis.share or 1.0
-    for j in range(COUNT):
-        table[j, WEIGHT] = table[j, WEIGHT] or 1.0 / COUNT
+        for k in range(bank.order):
+            total += diffuse[i, cov_at(k, k)]
+    return total == 0.0 and as_head(memory).unit > 0.0
 
 
 @kernel
-def advance(bank: Bank, memory: Matrix, t: float, steps: Matrix) -> bool:
-    """Move the members to a reading that is `steps` from the latest. Returns whether time has passed."""
-    head, table, order = as_head(memory), table_of(bank, memory), bank.order
-    started = False
-    for i in range(bank.axes):
-        started |= axis_of(memory, i).seen > 0
-    dt, head.t = (t - head.t) / 1e6 if started else 0.0, t
-    if dt > 0.0:
-        head.gaps += 1
-        head.gap = head.gap * (dt / head.gap) ** max(1.0 / head.gaps, GAP_RATE) if head.gap else dt
-    for j in range(COUNT):
-        cells = cells_of(bank, table, j)
-        for i in range(bank.axes):
-            if axis_of(memory, i).seen == 0:
-                fill(0.0, row(cells, i))
-                cells[i, PXX] = VAGUE * VAGUE
-            elif axis_of(memory, i).seen == 1 and dt > 0.0:
-                for k in range(1, order):
-                    cells[i, members.mean_at(k) + 1 + k] = VAGUE / head.gap ** (2 * k)
-        if dt > 0.0:
-            rate = FADING[j] / head.gap if bank.fades else 0.0
-            members.predict(cells, order, members.density(j, order, bank.fades, head.gap), rate, dt)
-        for i in range(bank.axes):
-            cells[i, X] -= 0.0 if math.isnan(steps[i]) else steps[i]
-    return dt > 0.0
-
-
-@kernel
-def relative_noise(stated: float, scale: float) -> float:
-    """A reading's variance in a member's units. Unless it is stated, it is the unit."""
-    return 1.0 if math.isnan(stated) or scale == 0.0 else max(stated / scale, 1e-30)
-
-
-@kernel
-def least_errors(bank: Bank, memory: Matrix, steps: Matrix, out: Matrix) -> int:
-    """The least squared residual that each axis counts as, or 0 if it says nothing. Returns how many do."""
-    head, stride, live = as_head(memory), 0.0, 0
-    for i in range(bank.axes):
-        axis, square = axis_of(memory, i), steps[i] * steps[i]
-        stride += square if axis.seen > 0 and square > 0.0 else 0.0
-        if bank.level and i < 2 and not math.isnan(steps[0] + steps[1]):
-            # A step along a parallel has a sliver of north in it, which says nothing of the rounding.
-            square = (steps[0] * steps[0] + steps[1] * steps[1]) / 2
-        if axis.seen > 0 and square > 0.0:
-            axis.quantum = min(axis.quantum or square, square)
-        if axis.seen >= bank.order and square >= 0.0:
-            out[i] = axis.quantum * (RESOLUTION if square > 0.0 else 1 / 24)
-    for i in range(bank.axes):
-        live += out[i] > 0.0
-    stride = min(stride, 25.0 * head.stride or math.inf)
-    head.stride += (stride - head.stride) * max(1.0 / max(head.gaps, 1), FAST_RATE)
-    return live
-
-
-@kernel
-def balance(bank: Bank, memory: Matrix, least: Matrix) -> None:
-    """Update the axes' scales against each other. North and east have the same."""
-    table, largest = table_of(bank, memory), 0.0
-    for i in range(bank.axes):
-        axis, square = axis_of(memory, i), 0.0
-        if least[i] > 0.0:
-            for j in range(COUNT):
-                square += table[j, WEIGHT] * max(cells_of(bank, table, j)[i, X] ** 2, least[i])
-            first = 1.0 / (as_head(memory).evidence + 1) if axis.unit else 1.0
-            axis.recent += (square - axis.recent) * max(first, FAST_RATE)
-            axis.unit = min(axis.unit + (square - axis.unit) * max(first, AXIS_RATE), 30.0 * axis.recent)
-    if bank.level:
-        axis_of(memory, 0).unit = axis_of(memory, 1).unit = (
-            axis_of(memory, 0).unit + axis_of(memory, 1).unit
-        ) / 2
-    for i in range(bank.axes):
-        largest = max(largest, axis_of(memory, i).unit)
-    for i in range(bank.axes):
-        axis_of(memory, i).share = axis_of(memory, i).unit / largest or 1.0
-
-
-@kernel
-def log_student(dof: float, count: int) -> float:
-    return math.lgamma((dof + count) / 2) - math.lgamma(dof / 2) - count / 2 * math.log(dof)
-
-
-@kernel
-def reweigh(bank: Bank, memory: Matrix, errors: Matrix, spreads: Matrix, live: int) -> None:
-    """`errors` is each member's mean squared residual over its variance; `spreads` the product of those."""
-    head, table, scores = as_head(memory), table_of(bank, memory), zeros(2, COUNT)
-    top = -math.inf
-    for world in range(2):
-        dof = VOLATILE_DOF if world else min(CALM_DOF, VOLATILE_DOF + head.evidence)
-        constant = log_student(dof, live)
-        for j in range(COUNT):
-            scale = table[j, FAST if world else SLOW]
-            tail = math.log1p(errors[j] * live / (scale * dof))
-            scores[world, j] = constant - (live * math.log(scale) + spreads[j] + (dof + live) * tail) / 2
-            top = max(top, scores[world, j])
-    switch, calm, volatile = SWITCH * (head.volatility + CALM_SWITCH), 0.0, 0.0
-    for j in range(COUNT):
-        prior = table[j, WEIGHT] * (1.0 - switch) + switch / COUNT
-        if_calm = prior * (1.0 - head.volatility) * math.exp(scores[0, j] - top)
-        if_volatile = prior * head.volatility * math.exp(scores[1, j] - top)
-        table[j, WEIGHT], calm, volatile = if_calm + if_volatile, calm + if_calm, volatile + if_volatile
-    for j in range(COUNT):
-        table[j, WEIGHT] /= calm + volatile
-    head.volatility = SWITCH + (1.0 - 2 * SWITCH) * volatile / (calm + volatile)
-
-
-@kernel
-def remember(bank: Bank, memory: Matrix, least: Matrix, stated: Matrix) -> None:
-    """Update the running means of the mixture's squared residual, unless the reading says that it is wild."""
-    head, table = as_head(memory), table_of(bank, memory)
-    square = 0.0
-    for i in range(bank.axes):
-        for j in range(COUNT if least[i] > 0.0 and not stated[i] > 1e4 * head.recent > 0.0 else 0):
-            square += (
-                table[j, WEIGHT]
-                * max(cells_of(bank, table, j)[i, X] ** 2, least[i])
-                / axis_of(memory, i).share
-            )
-    head.recent += (square - head.recent) * max(FAST_RATE, 1.0 / (head.evidence + 1))
-    head.usual += (square - head.usual) * max(SLOW_RATE, 1.0 / (head.evidence + 1))
-    head.usual = min(head.usual, 1e4 * head.recent)
-
-
-@kernel
-def learn(bank: Bank, memory: Matrix, least: Matrix, live: int, stated: Matrix) -> None:
-    """Update the weights and scales from the members' residuals."""
-    head, table, shares = as_head(memory), table_of(bank, memory), zeros(1, bank.axes)
-    errors, spreads, known = zeros(1, COUNT), zeros(1, COUNT), not math.isnan(stated[0])
-    for i in range(bank.axes):
-        shares[i] = axis_of(memory, i).share
-    if bank.axes > 1 + bank.level:
-        balance(bank, memory, least)
-    remember(bank, memory, least, stated)
-    for j in range(COUNT):
-        cells, spread = cells_of(bank, table, j), 1.0
-        for i in range(bank.axes):
-            if least[i] > 0.0:
-                S = cells[i, PXX] + relative_noise(stated[i], table[j, SLOW] * shares[i])
-                errors[j] += max(cells[i, X] ** 2, least[i]) / (S * axis_of(memory, i).share * live)
-                spread *= S
-                if spread > 1e100:
-                    spreads[j], spread = spreads[j] + math.log(spread), 1.0
-        spreads[j] += math.log(spread)
-    if head.evidence > 0:
-        reweigh(bank, memory, errors, spreads, live)
+def foresee(bank: Bank, memory: Matrix, t: float, out: Matrix, reading: Matrix) -> None:
+    """The state at a time, as cells, and if error wanders the mean and variance of a reading then."""
+    head, table = as_head(memory), modes_of(bank, memory)
+    dt = (t - head.t) / 1e6
+    if head.account == WANDER:
+        rivals.mix(bank, memory, WANDER, dt, out, reading)
+    elif dt > 0.0:
+        moved, exact = zeros(table.rows, table.cols), zeros(out.rows, out.cols)
+        copy(table, moved)
+        modes.advance(bank, memory, dt, moved)
+        modes.mix(bank, moved, 0.0, out)
+        if head.account == EXACT:
+            # Its own modes know nothing of switches, so the others keep a share.
+            rivals.mix(bank, memory, EXACT, dt, exact, reading)
+            for i in range(bank.axes):
+                cells.merge(row(exact, i), bank.order, 1.0, EXACT_SHARE, row(out, i))
     else:
-        head.volatility = 0.5
-    head.evidence += 1
-    for j in range(COUNT):
-        before = table[j, SLOW]
-        table[j, FAST] += (errors[j] - table[j, FAST]) * max(FAST_RATE, 1.0 / head.evidence)
-        slow = before + (errors[j] - before) * max(SLOW_RATE + HASTE * head.volatility, 1.0 / head.evidence)
-        # One wild reading, or one manoeuvre, must not set the slow scale for thousands of steps.
-        table[j, SLOW] = min(slow, 30.0 * table[j, FAST])
-        if known:
-            # A stated variance anchors the scale, which then acts on the process noise alone.
-            table[j, SLOW] = max(table[j, SLOW], min(head.stated, before))
-            for i in range(bank.axes):
-                ratio = before * shares[i] / (table[j, SLOW] * axis_of(memory, i).share)
-                members.rescale(row(cells_of(bank, table, j), i), bank.order, ratio or 1.0)
-
-
-@kernel
-def revive(bank: Bank, memory: Matrix) -> None:
-    """Put members that have lost the target where the best one is. A smooth one would take ages by itself."""
-    table, recent, best = table_of(bank, memory), as_head(memory).recent / bank.axes, 0
-    for j in range(COUNT):
-        best = j if table[j, WEIGHT] > table[best, WEIGHT] else best
-    for j in range(COUNT):
-        if table[j, FAST] > LOST * recent > 0.0 and table[j, WEIGHT] < 1e-3:
-            cells = cells_of(bank, table, j)
-            copy(cells_of(bank, table, best), cells)
-            for i in range(bank.axes):
-                members.rescale(row(cells, i), bank.order, min(table[best, SLOW] / recent, 1.0))
-            table[j, FAST] = table[j, SLOW] = recent
-
-
-@kernel
-def take(bank: Bank, memory: Matrix, t: float, steps: Matrix, stated: Matrix) -> None:
-    """Take a reading, as its steps from the latest (NaN if missing) and its variances (NaN if not stated)."""
-    head, table, least = as_head(memory), table_of(bank, memory), zeros(1, bank.axes)
-    if stated[0] > 0.0:
-        head.stated = min(stated[0] / axis_of(memory, 0).share, 1.1 * head.stated or math.inf)
-        for j in range(COUNT):
-            table[j, SLOW] = table[j, SLOW] or head.stated
-    head.refused = max(head.refused - 1, 0)
-    moved = advance(bank, memory, t, steps)
-    live = least_errors(bank, memory, steps, least)
-    if live > 0:
-        learn(bank, memory, least, live, stated)
+        modes.mix(bank, table, TRIM, out)
     for i in range(bank.axes):
-        axis = axis_of(memory, i)
-        if not math.isnan(steps[i]):
-            axis.seen += moved or axis.seen == 0
-            for j in range(COUNT):
-                r = relative_noise(stated[i], table[j, SLOW] * axis.share)
-                members.correct(row(cells_of(bank, table, j), i), bank.order, r)
-    if live > 0 and math.isnan(stated[0]):
-        revive(bank, memory)
+        reading[i, PXX] -= out[i, PXX]
+    modes.add_outlook(bank, memory, dt, out)
+    for i in range(bank.axes):
+        reading[i, PXX] += out[i, PXX]
 
 
 @kernel
-def scales(bank: Bank, memory: Matrix, out: Matrix) -> None:
-    """Each member's scale, between its slow and its widened fast one as the world is calm or volatile."""
-    table, volatility = table_of(bank, memory), as_head(memory).volatility
-    for j in range(COUNT):
-        if table[j, WEIGHT] > 1e-9:
-            out[j] = table[j, SLOW] * (WIDENING * table[j, FAST] / table[j, SLOW]) ** volatility
+def carry(bank: Bank, table: Matrix, z: Matrix, c: float, s: float) -> None:
+    """Make a table's cells relative to a new position, and turn them into its axes."""
+    for j in range(table.rows):
+        own = cells_of(bank, row(table, j))
+        for i in range(bank.axes):
+            own[i, X] -= 0.0 if math.isnan(z[i]) else z[i]
+        for k in range(bank.order if bank.level else 0):
+            north, east = own[0, mean_at(k)], own[1, mean_at(k)]
+            own[0, mean_at(k)], own[1, mean_at(k)] = c * north - s * east, s * north + c * east
+
+
+@kernel
+def settle(bank: Bank, memory: Matrix, sight: Matrix, dt: float) -> bool:
+    """Move the infinite part of the covariance on. Returns whether the reading goes to fix some of it."""
+    head, diffuse, z = as_head(memory), cells_of(bank, diffuse_of(bank, memory)), values_of(bank, sight)
+    k, motion, fixes = as_sight(sight).derivative, cells.motion_of(bank.order, 0.0, dt), False
+    for i in range(bank.axes):
+        for d in range(0 if head.leaps else bank.order):
+            diffuse[i, cov_at(d, d)] = 1.0
+        for d in range(bank.order if dt > 0.0 and head.gap == 0.0 else 0):
+            diffuse[i, cov_at(d, d)] /= dt ** (2 * d)  # Any unit of time would do, but for rounding.
+        cells.move(row(diffuse, i), bank.order, motion, 0.0)
+        fixes |= diffuse[i, cov_at(k, k)] > 0.0 and not math.isnan(z[i])
+    if not head.leaps:
+        modes.start(bank, memory)
+        head.exact = 0.0 if bank.level else EXACT_ODDS
+    head.gap = head.gap or dt
+    return fixes
+
+
+@kernel
+def fix(bank: Bank, memory: Matrix, sight: Matrix, R: float) -> None:
+    """The exact diffuse start (Koopman, 1997), in which a reading has no likelihood."""
+    table, z, gain = modes_of(bank, memory), values_of(bank, sight), zeros(1, 3)
+    k, order = as_sight(sight).derivative, bank.order
+    for i in range(bank.axes):
+        diffuse, r = row(cells_of(bank, diffuse_of(bank, memory)), i), variance(bank, sight, i, R)
+        if math.isnan(z[i]):
+            continue
+        if diffuse[cov_at(k, k)] > 0.0:
+            cells.gain_of(diffuse, order, k, 0.0, gain)
+            cells.steer(diffuse, order, k, 0.0, 0.0, gain)
+            for j in range(MODES):
+                cells.steer(row(cells_of(bank, row(table, j)), i), order, k, z[i], r, gain)
+        else:
+            modes.correct(bank, table, sight, i, R)
+
+
+@kernel
+def squares(bank: Bank, sight: Matrix, predicted: Matrix, R: float) -> tuple[int, float, float, float]:
+    """How many values there are, and their mean squared step, squared residual and predicted variance."""
+    z, k, count, step, square, spread = values_of(bank, sight), as_sight(sight).derivative, 0, 0.0, 0.0, 0.0
+    for i in range(bank.axes):
+        if not math.isnan(z[i]):
+            count, step, square = (
+                count + 1,
+                step + z[i] * z[i],
+                square + (z[i] - predicted[i, mean_at(k)]) ** 2,
+            )
+            spread += predicted[i, cov_at(k, k)] + variance(bank, sight, i, R)
+    return count, step / count, square / count, spread / count
+
+
+@kernel
+def rescale(bank: Bank, memory: Matrix, sight: Matrix, dt: float, square: float) -> None:
+    """A sensor's first residual shows its scale. What the modes hold so far may rest on a guess of it."""
+    channel, table = (
+        as_channel(row(channels_of(bank, memory), as_sight(sight).channel)),
+        modes_of(bank, memory),
+    )
+    guess, guessed = channel.R, as_head(memory).unit == 0.0 or (channel.residuals > 0 and bank.channels == 1)
+    noise.start(bank, channel, square)
+    channel.residuals = 1
+    noise.lead(bank, memory)
+    channel.residuals = 0
+    factor = channel.R / guess if math.isnan(stated_of(bank, sight)[0]) else 1.0
+    for j in range(MODES if guessed else 0):
+        for i in range(bank.axes):
+            cell, q = row(cells_of(bank, row(table, j)), i), bank.modes[j, 0] * as_head(memory).unit
+            cells.rescale(cell, bank.order, factor)
+            cells.stir(cell, bank.order, cells.motion_of(bank.order, 0.0, dt), q)
+    for c in range(bank.channels):
+        other = as_channel(row(channels_of(bank, memory), c))
+        other.R = other.R if other.residuals > 0 or c == as_sight(sight).channel else 0.0
+
+
+@kernel
+def contest(bank: Bank, memory: Matrix, sight: Matrix, dt: float, least: float, restart: bool) -> None:
+    """Rivals explain only whole readings of the first sensor, at new times and with no R stated.
+
+    After any other they start again.
+    """
+    head, table, z, seen = as_head(memory), rivals_of(bank, memory), values_of(bank, sight), as_sight(sight)
+    channel, whole = as_channel(channels_of(bank, memory)), not math.isnan(z[0] + z[bank.axes - 1])
+    if (
+        seen.channel + seen.derivative > 0
+        or dt == 0.0
+        or not (whole and math.isnan(stated_of(bank, sight)[0]))
+    ):
+        head.exact, head.wander, table[0, SCALE] = -CERTAINTY, 0.0, 0.0
+        return
+    scale, known = math.exp(channel.scale), table[0, SCALE] > 0.0
+    if bank.contested and (known or head.steps == 1):
+        head.trust = noise.trust(bank, channel)
+    if restart or not known:
+        best = likeliest(modes_of(bank, memory), 0, MODES + 1)
+        rivals.seed(bank, memory, cells_of(bank, row(modes_of(bank, memory), best)), z, scale)
+        return
+    seen.wandering = rivals.compete(bank, memory, dt, z, least, seen.log_true)
+    if head.afresh > AFRESH_ODDS + rivals.unlikeliness(bank, memory, AFRESH):
+        channel.R, head.afresh = table[rivals.leader(bank, memory, AFRESH), SCALE], 0.0
+        channel.doubt = (channel.R / scale) ** 2 / 8
+
+
+@kernel
+def correct(bank: Bank, memory: Matrix, sight: Matrix, dt: float) -> None:
+    """Correct the modes that have been weighed, and learn R from them."""
+    table, channels, z = modes_of(bank, memory), channels_of(bank, memory), values_of(bank, sight)
+    channel, best = as_channel(row(channels, as_sight(sight).channel)), likeliest(table, 0, MODES + 1)
+    motion = cells.motion_of(bank.order, modes.noise_of(bank, memory, best)[1] if best < MODES else 0.0, dt)
+    for c in range(bank.channels):
+        for i in range(bank.axes):
+            cells.move(row(cells_of(bank, row(channels, c)), i), bank.order, motion, 0.0)
+    R = noise.learn(bank, memory, sight) if math.isnan(stated_of(bank, sight)[0]) else channel.R
+    for i in range(bank.axes):
+        if not math.isnan(z[i]):
+            noise.differentiate(bank, memory, sight, i, channel.R, row(cells_of(bank, row(table, best)), i))
+            modes.correct(bank, table, sight, i, channel.R)
+    channel.R = R
+
+
+@kernel
+def take(bank: Bank, memory: Matrix, sight: Matrix) -> None:
+    """Take a reading that has a value as if it were true, and fill in how likely it was."""
+    head, table, seen = as_head(memory), modes_of(bank, memory), as_sight(sight)
+    channel, k = as_channel(row(channels_of(bank, memory), seen.channel)), seen.derivative
+    dt, head.t, head.trust = (seen.t - head.t) / 1e6 if head.leaps else 0.0, seen.t, 1.0
+    channel.derivative, channel.R = k, channel.R or noise.guess(bank, memory, k)
+    seen.nis, seen.log_true, seen.log_wild, seen.wandering = math.nan, 0.0, -math.inf, 0.0
+    noise.pace(channel, seen.t)
+    fixes = settle(bank, memory, sight, dt)
+    modes.advance(bank, memory, dt, table)
+    if fixes:
+        fix(bank, memory, sight, channel.R)
+        return
+
+    predicted = zeros(bank.axes, mean_at(bank.order))
+    modes.mix(bank, table, 0.0, predicted)
+    count, step, square, spread = squares(bank, sight, predicted, channel.R)
+    # The scale starts at the first residual, and again when readings that never changed first do.
+    judged, fresh = channel.residuals > 0, channel.residuals == 0 or (channel.quantum == 0.0 and step > 0.0)
+    least, sample = noise.least_square(bank, channel, sight, step), square
+    usual = math.exp(channel.scale) if judged else variance(bank, sight, 0, channel.R)
+    if usual > 0.0 and not (fresh and judged):
+        sample *= min(EXPLAINED * usual / spread, 1.0)
+    seen.spread, head.doubt = max(spread if judged else square, least), square
+    width, few = modes.leap_width(bank, k, dt, seen.spread, predicted), max(channel.residuals, 1)
+    loose = 1.0 + 6.0 * YOUTH / few
+    log_leap = modes.log_cauchy(square * count, width, count)
+    seen.log_wild = modes.log_cauchy(square * count, WILD_WIDTH * width * loose, count)
+    seen.nis, seen.count = square * count / (seen.spread * loose) if judged else math.nan, count
+    seen.reachable = square * count < (2.0 * modes.reach(bank, k, dt)) ** 2
+    if fresh:
+        rescale(bank, memory, sight, dt, max(sample, least))
+        modes.mix(bank, table, 0.0, predicted)
+
+    chance = modes.over(head.leaps, max(dt / head.gap, 1.0))
+    modes.leap(bank, table, k, dt, width / count + square, predicted)
+    weighed = modes.weigh(bank, memory, sight, channel.R, log_leap, chance)
+    seen.log_true = log_leap + math.log(chance) if fresh and judged else weighed
+    modes.remember(bank, memory, square if k == 0 else 0.0)
+    noise.follow_scale(channel, max(sample, least), count)
+    correct(bank, memory, sight, dt)
+    contest(bank, memory, sight, dt, least, fresh)
+    noise.lead(bank, memory)

@@ -1,77 +1,46 @@
-"""A Kalman filter whose noise comes from banks."""
+"""The kernels of a track that learns its noise.
+
+Its estimate is the banks' mixture. Where they cannot know all that the readings and the config say, it is
+that of the track's own filter, with the noise that they have learned.
+"""
 
 import math
-from collections.abc import Callable
 
 from kalmand.estimation import frames, sensors
-from kalmand.estimation.algebra import bounded, copy, dot, fill
-from kalmand.estimation.gate import SUPPORT
-from kalmand.estimation.layout import (
-    as_entry,
-    as_innovation,
-    mean_of,
-    noise_of,
-    residual_of,
-    root_of,
-    width_for,
-    z_of,
-)
-from kalmand.estimation.learning import bank as banks
-from kalmand.estimation.learning import members
-from kalmand.estimation.learning.bank import SLOW, WEIGHT, Bank, as_head, axis_of, cells_of, table_of
-from kalmand.estimation.learning.members import COUNT, FADING
-from kalmand.estimation.native import Matrix, Struct, downcast, element, kernel, part, row, zeros
-from kalmand.estimation.roots import factor
-from kalmand.estimation.sections import Place, section
+from kalmand.estimation.algebra import bounded, copy
+from kalmand.estimation.layout import as_entry, as_innovation, mean_of, noise_of, root_of, width_for
+from kalmand.estimation.learning import cells, estimates, verdicts
+from kalmand.estimation.learning.hearing import HEARING, as_hearing, stated_noise
+from kalmand.estimation.learning.memory import as_head
+from kalmand.estimation.learning.model import LONGEST_RUN, LOOKAHEAD
+from kalmand.estimation.learning.settings import bank_of, learner_of, memory_of, record_of, source_of
+from kalmand.estimation.native import Matrix, kernel, part, row, zeros
+from kalmand.estimation.roots import length
+from kalmand.estimation.sections import section
 from kalmand.estimation.spec import Spec
-from kalmand.estimation.status import ACCEPTED, NUMERICAL, OUTLIER, OWN_H, OWN_R
+from kalmand.estimation.status import ACCEPTED, DOUBTED, NUMERICAL, OK, OPEN, OUTLIER, OWN_H, OWN_R
 
-LEAST_LENIENCY = 4.0
-"""Twice as many standard deviations: the first miss of a real manoeuvre should pass."""
-WARM_UP = 5
-"""Readings' worth of evidence before the gate applies."""
-
-
-class Learner(Struct):
-    banks: Bank
-    bank_count: int
-    q: Place
-    fading: Place
-    """The rate at which the velocity fades."""
-    variances: Matrix
-    """For each sensor, where its learned R lies in a belief, or -1."""
-    adopts: bool
-    """Whether one bank sees all that the track does, so that its mixture can be the estimate."""
-    patience: int
-    update: Callable[[Spec, Matrix, Matrix, Matrix, float], int]
-    """The filter's own, which the learned noise is handed to."""
-
-
-as_learner = downcast(Learner)
+PATIENCE = 12
+"""Readings for which the track's own filter outweighs the banks, after it was told what they cannot take."""
+ASTRAY = 6.0
+"""Standard deviations from the banks' position, at which the track's own filter has lost the target."""
 
 
 @kernel
 def transition(
     spec: Spec, gaussian: Matrix, u: Matrix, t: float, dt: float, mean: Matrix, F: Matrix, N: Matrix
 ) -> int:
-    """The kinematic model, built for q = 1, with each axis' own q."""
+    """The kinematic model, built for q = 1, with each axis' own q and fading."""
     x, local, dims = mean_of(gaussian, spec.n), zeros(1, spec.n), spec.model.dims
-    q, fading = (
-        section(gaussian, as_learner(spec.settings).q),
-        section(gaussian, as_learner(spec.settings).fading)[0],
-    )
+    q, fadings = section(gaussian, learner_of(spec).q), section(gaussian, learner_of(spec).fadings)
     frames.localise(spec, x, local)
     fault = spec.model.linearise(spec.model, local, u, t, dt, mean, F, N)
-    if fading > 0.0:
-        reach, left, xx, xv, vv = members.fading_motion(fading, dt)
-        for i in range(dims):
-            v = dims + i
+    for i in range(dims):
+        if fadings[i] > 0.0:
+            v, (reach, left, xx, xv, vv) = dims + i, cells.motion_of(2, fadings[i], dt)
             mean[i], mean[v], F[i, v], F[v, v] = local[i] + reach * local[v], left * local[v], reach, left
-            N[i, i], N[v, i], N[v, v] = (
-                math.sqrt(xx),
-                xv / math.sqrt(xx),
-                math.sqrt(max(vv - xv * xv / xx, 0.0)),
-            )
+            N[i, i], N[v, i] = math.sqrt(xx), xv / math.sqrt(xx)
+            N[v, v] = math.sqrt(max(vv - xv * xv / xx, 0.0))
     for k in range(spec.n):
         sd = math.sqrt(q[k % dims])
         for j in range(k + 1):
@@ -85,224 +54,135 @@ def gaussian_update(
     spec: Spec, gaussian: Matrix, entry: Matrix, innovation: Matrix, gate_scale: float
 ) -> int:
     """Hand the reading on as if it had stated the learned R, unless it has its own."""
-    at, m = (
-        int(as_learner(spec.settings).variances[as_entry(entry).sensor]),
-        sensors.sensor_of(spec, entry).size,
-    )
+    at, m = source_of(spec, entry).variances, sensors.sensor_of(spec, entry).size
     amended = zeros(1, max(entry.cols, width_for(spec, OWN_R)))
     copy(entry, amended)
     if at >= 0 and not as_entry(entry).flags & OWN_R:
         as_entry(amended).flags |= OWN_R
         for i in range(m):
             noise_of(spec, amended, m)[i, i] = gaussian[at + i]
-    return as_learner(spec.settings).update(spec, gaussian, amended, innovation, gate_scale)
+    return learner_of(spec).update(spec, gaussian, amended, innovation, gate_scale)
 
 
 @kernel
-def memory_of(bank: Bank, belief: Matrix) -> Matrix:
-    return part(belief, bank.start, bank.size)
+def mixes(spec: Spec, belief: Matrix) -> bool:
+    learner = learner_of(spec)
+    return learner.learns_q and section(belief, learner.waiting)[0] == 0 and estimates.ready(spec, belief) > 0
 
 
 @kernel
-def follow(spec: Spec, bank: Bank, memory: Matrix, z: Matrix, angles: Matrix, steps: Matrix) -> None:
-    """The steps from the latest reading to z, which becomes the latest."""
-    for i in range(bank.axes):
-        axis = axis_of(memory, i)
-        axis.latest = z[i] if axis.seen == 0 and not math.isnan(z[i]) else axis.latest
-        steps[i] = sensors.wrap(z[i] - axis.latest) if angles.cols and angles[i] else z[i] - axis.latest
-    if bank.level:
-        base, moved, table = zeros(1, 3), zeros(1, 2), table_of(bank, memory)
-        for i in range(bank.axes):
-            base[i] = axis_of(memory, i).latest
-        lat, lon = base[0] if math.isnan(z[0]) else z[0], base[1] if math.isnan(z[1]) else z[1]
-        c, s = frames.offset(spec, base, lat, lon, moved)
-        steps[0], steps[1] = moved[0] + 0.0 * z[0], moved[1] + 0.0 * z[1]
-        # Into the axes of the new reading: the step, and with it every vector that the members hold.
-        if not math.isnan(z[0] + z[1]):
-            steps[0], steps[1] = c * steps[0] - s * steps[1], s * steps[0] + c * steps[1]
-            for j in range(COUNT):
-                cells = cells_of(bank, table, j)
-                for k in range(bank.order):
-                    at = members.mean_at(k)
-                    cells[0, at], cells[1, at] = (
-                        c * cells[0, at] - s * cells[1, at],
-                        s * cells[0, at] + c * cells[1, at],
-                    )
-    for i in range(bank.axes):
-        axis_of(memory, i).latest = axis_of(memory, i).latest if math.isnan(z[i]) else z[i]
+def predict(spec: Spec, belief: Matrix, u: Matrix, t: float, dt: float) -> int:
+    """The banks themselves move only from one true reading to the next."""
+    if not mixes(spec, belief):
+        return spec.gaussian_predict(spec, belief, u, t, dt)
+    learner_of(spec).mixture(spec, belief, math.floor(t * 1e6 + 0.5) + math.floor(dt * 1e6 + 0.5), belief)
+    return OK if bounded(part(belief, 0, spec.gaussian_size)) else NUMERICAL
 
 
 @kernel
-def show(spec: Spec, bank: Bank, memory: Matrix, entry: Matrix, stated: Matrix) -> bool:
-    """Give a bank its sensor's reading, and note its stated variances. False if those are correlated."""
-    sensor, z, steps = sensors.sensor_of(spec, entry), zeros(1, bank.axes), zeros(1, bank.axes)
-    own, independent = as_entry(entry).flags & OWN_R, True
-    fill(math.nan, stated)
-    if bank.implied:
-        sensors.implied_position(spec, entry, z)
-    else:
-        copy(part(z_of(spec, entry), 0, bank.axes), z)
-        if own or bank.variances < 0:
-            R = noise_of(spec, entry, sensor.size) if own else sensor.R
-            for i in range(bank.axes):
-                stated[i] = R[i, i]
-                for j in range(i):
-                    independent &= R[i, j] == 0.0
-    follow(spec, bank, memory, z, part(sensor.angles, 0, 0 if bank.implied else sensor.angles.cols), steps)
-    banks.take(bank, memory, as_entry(entry).t, steps, stated)
-    return independent
+def separable(spec: Spec, entry: Matrix) -> bool:
+    """Whether the track's banks, each on its own axis, can take all that a reading says."""
+    source, R = source_of(spec, entry), stated_noise(spec, entry)
+    whole = source.derivative >= 0 and not source.implied and not as_entry(entry).flags & OWN_H
+    for i in range(R.rows):
+        for j in range(i):
+            whole &= R[i, j] == 0.0
+    return whole
 
 
 @kernel
-def publish(spec: Spec, bank: Bank, memory: Matrix, scales: Matrix, stated: bool, belief: Matrix) -> None:
-    """Set the learned noise to the weighted geometric means of the members' noise."""
-    head, table = as_head(memory), table_of(bank, memory)
-    log_scale, log_density, fading, best = 0.0, 0.0, 0.0, 0
-    for j in range(COUNT):
-        if scales[j] > 0.0:
-            log_scale += table[j, WEIGHT] * math.log(scales[j])
-            log_density += table[j, WEIGHT] * math.log(members.density(j, bank.order, bank.fades, head.gap))
-            fading += table[j, WEIGHT] * FADING[j]
-            best = j if table[j, WEIGHT] > table[best, WEIGHT] else best
-    scale, q = math.exp(log_scale), math.exp(log_scale + log_density)
-    if spec.model.discrete_noise:
-        q *= 1.0 / head.gap if spec.model.order == 2 else head.gap
-    for i in range(bank.axes):
-        if bank.variances >= 0 and not stated:
-            belief[bank.variances + i] = scale * axis_of(memory, i).share
-        if bank.leads:
-            section(belief, as_learner(spec.settings).q)[i] = q * axis_of(memory, i).share
-    if bank.leads:
-        steady = FADING[best] == 0.0 or not bank.fades
-        section(belief, as_learner(spec.settings).fading)[0] = 0.0 if steady else fading / head.gap
+def astray(spec: Spec, belief: Matrix, mixture: Matrix) -> bool:
+    n, apart, lost = spec.n, zeros(1, spec.n), False
+    frames.difference(spec, mean_of(belief, n), mean_of(mixture, n), zeros(n, 0), apart)
+    for i in range(spec.model.dims):
+        lost |= abs(apart[i]) > ASTRAY * length(root_of(mixture, n), i, 0, n)
+    return lost
 
 
 @kernel
-def adopt(spec: Spec, bank: Bank, memory: Matrix, scales: Matrix, gaussian: Matrix) -> None:
-    """Make the Gaussian the mixture of the members, which have had all along to settle on their noise."""
-    n, dims, order, table = spec.n, bank.axes, bank.order, table_of(bank, memory)
-    x, root, offset, P, L = (
-        mean_of(gaussian, n),
-        root_of(gaussian, n),
-        zeros(1, n),
-        zeros(order, order),
-        zeros(order, order),
-    )
-    fill(0.0, gaussian)
-    for i in range(dims):
-        x[i] = axis_of(memory, i).latest
-        fill(0.0, P)
-        for j in range(COUNT):
-            for k in range(order):
-                offset[k * dims + i] += table[j, WEIGHT] * cells_of(bank, table, j)[i, members.mean_at(k)]
-        for j in range(COUNT):
-            cell, scale = row(cells_of(bank, table, j), i), scales[j] * axis_of(memory, i).share
-            for k in range(order if scale > 0.0 else 0):
-                at = members.mean_at(k)
-                for l in range(k + 1):  # noqa: E741
-                    apart = (cell[at] - offset[k * dims + i]) * (
-                        cell[members.mean_at(l)] - offset[l * dims + i]
-                    )
-                    P[k, l] = P[l, k] = P[k, l] + table[j, WEIGHT] * (scale * cell[at + 1 + l] + apart)
-        factor(P, L)
-        for k in range(order):
-            for l in range(k + 1):  # noqa: E741
-                root[k * dims + i, l * dims + i] = L[k, l]
-    frames.shift(spec, x, offset, root)
-
-
-@kernel
-def leniency(memory: Matrix) -> float:
-    """How much wider the gate is while the noise is uncertain, or is low only for the moment."""
-    head = as_head(memory)
-    if head.evidence < WARM_UP:
-        return math.inf
-    lull = max(head.usual / (head.recent * banks.WIDENING), 1.0)
-    # Outliers that go on, and do not agree on a new place, mean that the noise itself has grown.
-    doubt = 10.0 ** min(max(head.refused - SUPPORT + 1, 0), 200)
-    return max((1.0 + 30.0 / head.evidence) * (1.0 + 7.5 * head.volatility), LEAST_LENIENCY) * lull * doubt
-
-
-@kernel
-def judge(
-    spec: Spec, belief: Matrix, entry: Matrix, innovation: Matrix, gate_scale: float, out: Matrix
-) -> int:
-    """Update a copy of the Gaussian with the noise as it stands, behind the gate that the banks allow."""
-    copy(part(belief, 0, out.cols), out)
-    status = spec.gaussian_update(spec, out, entry, innovation, gate_scale)
-    if status != OUTLIER:
-        return status
-    judging = as_learner(spec.settings).banks
-    for b in range(as_learner(spec.settings).bank_count - 1, -1, -1):
-        bank = element(as_learner(spec.settings).banks, b)
-        judging = bank if bank.sensor == as_entry(entry).sensor else judging
-    memory, residual = memory_of(judging, belief), residual_of(innovation)
-    # A turn or a stop is a miss of the order of a step, however exact the readings were until then.
-    near = judging.sensor == as_entry(entry).sensor and dot(residual, residual) < as_head(memory).stride / 4
-    status = spec.gaussian_update(
-        spec, out, entry, innovation, math.inf if near else gate_scale * leniency(memory)
-    )
-    as_head(memory).refused += status == OUTLIER and judging.sensor == as_entry(entry).sensor
+def accept(spec: Spec, belief: Matrix, entry: Matrix, innovation: Matrix) -> int:
+    """Bring the Gaussian up to banks that have taken the reading."""
+    learner, steps = learner_of(spec), estimates.ready(spec, belief)
+    waiting, plain = section(belief, learner.waiting), section(belief, learner.plain)
+    waiting[0], plain[0] = max(waiting[0] - 1, 0) if separable(spec, entry) else PATIENCE, 0.0
+    estimates.publish(spec, belief, entry)
+    # At first the track's own filter rests on a guess of the noise, unless it has a prior.
+    if mixes(spec, belief) or (0 < steps <= LOOKAHEAD and spec.prior[0] == spec.n):
+        learner.mixture(spec, belief, as_entry(entry).t, belief)
+        return ACCEPTED
+    again, mixture = zeros(1, innovation.cols), zeros(1, spec.gaussian_size)
+    copy(innovation, again)
+    status, plain[0] = spec.gaussian_update(spec, belief, entry, again, math.inf), 1.0
+    if belief[0] > 0:
+        estimates.correct_positions(spec, belief)
+    elif steps > LOOKAHEAD:
+        learner.mixture(spec, belief, as_entry(entry).t, mixture)
+        if astray(spec, belief, mixture):
+            copy(mixture, belief)
+            plain[0] = 0.0
     return status
 
 
 @kernel
-def rescale(spec: Spec, bank: Bank, before: Matrix, belief: Matrix) -> None:
-    """Early on, all that the Gaussian knows came from the first sensor, at a scale that was then a guess."""
-    by_axis = bank.axes == spec.model.dims and not element(spec.sensors, bank.sensor).nonlinear
-    for k in range(spec.n):
-        at = bank.variances + (k % bank.axes if by_axis else 0)
-        ratio = math.sqrt(belief[at] / before[at])
-        for j in range(int(belief[0]), spec.n):
-            root_of(belief, spec.n)[k, j] *= ratio
+def widen(spec: Spec, belief: Matrix, after: Matrix, entry: Matrix, chance: float) -> None:
+    """Allow for this chance that the verdict is wrong. `after` has the squared residuals as its doubts.
+
+    The mixture's own variance would leave a case of one in ten outside the 95% region.
+    """
+    for b in range(learner_of(spec).tracking):
+        bank = bank_of(spec, b)
+        doubt = as_head(memory_of(bank, after)).doubt if source_of(spec, entry).derivative == 0 else 0.0
+        as_head(memory_of(bank, belief)).doubt = math.sqrt(chance) * doubt if chance > 0.0 else 0.0
 
 
 @kernel
-def update(spec: Spec, belief: Matrix, entry: Matrix, innovation: Matrix, gate_scale: float) -> int:
-    learner = as_learner(spec.settings)
-    if belief[spec.at.started] == 0.0:
-        belief[spec.at.started] = 1.0
-        for b in range(learner.bank_count):
-            banks.restart(element(learner.banks, b), memory_of(element(learner.banks, b), belief))
-    judged, scales, stated = (
-        zeros(1, spec.at.estimate_size),
-        zeros(1, COUNT),
-        zeros(1, spec.max_dim_z),
-    )
-    status = judge(spec, belief, entry, innovation, gate_scale, judged)
-    if status != ACCEPTED:
-        return status
-    gaussian, usable, news = part(belief, 0, spec.gaussian_size), True, False
-    for b in range(learner.bank_count):
-        bank = element(learner.banks, b)
-        if bank.sensor != as_entry(entry).sensor or as_entry(entry).flags & OWN_H:
-            continue
-        memory = memory_of(bank, belief)
-        if as_head(memory).evidence == 0:
-            # Like a reading that fixes a diffuse state, one that first shows the scale has no likelihood.
-            as_innovation(innovation).nis = as_innovation(innovation).log_likelihood = 0.0
-        independent, head = show(spec, bank, memory, entry, stated), as_head(memory)
-        known, ready = not math.isnan(stated[0]), judged[0] == 0 and head.evidence > learner.patience
-        if head.evidence == 0:
-            # A guess at one sensor's noise must not spoil what the others have found.
-            usable &= known or b == 0 or belief[0] > 0
-            continue
-        banks.scales(bank, memory, scales)
-        publish(spec, bank, memory, scales, known, belief)
-        for i in range(bank.axes):
-            ready &= axis_of(memory, i).seen >= bank.order
-        if learner.adopts and ready and independent:
-            for j in range(COUNT if known else 0):
-                scales[j] = table_of(bank, memory)[j, SLOW]
-            adopt(spec, bank, memory, scales, gaussian)
-            return ACCEPTED if bounded(belief) else NUMERICAL
-        news = True
-        if b == 0 and bank.variances >= 0 and head.evidence <= WARM_UP and learner.patience == 0:
-            rescale(spec, bank, judged, belief)
-    if news:
-        again = zeros(1, innovation.cols)
-        copy(innovation, again)
-        return spec.gaussian_update(spec, belief, entry, again, math.inf)
-    if usable:
-        copy(part(judged, 0, gaussian.cols), gaussian)
-    return ACCEPTED
+def expect(spec: Spec, belief: Matrix, entry: Matrix, innovation: Matrix) -> int:
+    """Fill in the innovation. No bank can judge a reading with its own H, so that meets a wide gate."""
+    if mixes(spec, belief) and separable(spec, entry):
+        estimates.innovate(spec, belief, entry, innovation)
+        return ACCEPTED
+    estimate, gated = zeros(1, spec.at.estimate_size), as_entry(entry).flags & OWN_H
+    copy(part(belief, 0, estimate.cols), estimate)
+    gated = gated and record_of(spec, belief, entry).run < LONGEST_RUN
+    return spec.gaussian_update(spec, estimate, entry, innovation, ASTRAY if gated else math.inf)
+
+
+@kernel
+def sound(spec: Spec, belief: Matrix) -> bool:
+    """A memory holds variances, so it only has to be finite."""
+    finite = True
+    for i in range(spec.at.estimate_size, belief.cols):
+        finite &= abs(belief[i]) < math.inf
+    return finite and bounded(part(belief, 0, spec.at.estimate_size))
+
+
+@kernel
+def update(spec: Spec, belief: Matrix, entries: Matrix, innovation: Matrix, gate_scale: float) -> int:
+    """Take the first entry. The others follow it, and help to judge it if its verdict is open."""
+    entry, after, hearing = row(entries, 0), zeros(1, belief.cols), zeros(1, HEARING)
+    head, mixing, status = as_entry(entry), mixes(spec, belief), expect(spec, belief, entry, innovation)
+    if status > OUTLIER or spec.thresholds[0] < 0.0:
+        return max(status, OUTLIER)
+    copy(belief, after)
+    learner_of(spec).hear(spec, after, entry, 1.0, hearing)
+    found, summary = as_hearing(hearing), as_innovation(innovation)
+    if not found.judged:
+        # Like a reading that fixes a diffuse state, one that first shows the scale has no likelihood.
+        summary.nis = summary.log_likelihood = 0.0
+    elif mixing and separable(spec, entry):
+        summary.log_likelihood = found.true
+
+    wild, chance = head.status == OUTLIER, 0.0
+    if head.flags & OPEN:
+        odds, final, doubted = verdicts.decide(spec, belief, after, entries, hearing)
+        wild = odds > 0.0 or status == OUTLIER
+        chance = 0.0 if final or not found.judged else 1.0 / (1.0 + math.exp(abs(odds)))
+        head.flags = head.flags & ~(OPEN | DOUBTED) | (0 if final else OPEN) | (DOUBTED if doubted else 0)
+    if not wild:
+        copy(after, belief)
+    widen(spec, belief, after, entry, chance)
+    verdicts.note(spec, belief, entry, wild, found.nis)
+    status = OUTLIER if wild else accept(spec, belief, entry, innovation)
+    if wild and mixing and chance > 0.0:
+        learner_of(spec).mixture(spec, belief, head.t, belief)
+    return status if sound(spec, belief) else NUMERICAL
