@@ -62,7 +62,8 @@ def without_old_methods(recorded, newest):
 def assert_goes_on_as_recorded(http, recorded):
     if recorded.get("format", 2) < 3:
         # The window runs again under the new method, and had moved past this time.
-        recorded = without_old_methods(recorded, -15)
+        writes = [[write, without_old_methods(reply, -15)] for write, reply in recorded["writes"]]
+        recorded = without_old_methods(recorded, -15) | {"writes": writes}
     opened = mixed_load.state(http)
     assert opened.keys() == recorded["opened"].keys()
     assert_holds(opened, recorded["opened"], "opened")

@@ -29,7 +29,7 @@ WILD = 0.0015
 PRIOR_READINGS = 150.0
 BURST = 0.068
 """The chance that a wild reading is followed by another."""
-RETURN = 0.3
+RETURN = 0.1
 """The chance that a leap is undone within a few readings."""
 
 # Leaps and wild readings have Cauchy distributions.
