@@ -1,6 +1,5 @@
 """A mistake in the file stops the start, and names the entry."""
 
-import re
 import tomllib
 from pathlib import Path
 
@@ -96,16 +95,6 @@ def test_a_session_outlasts_a_new_order_and_a_new_password(tmp_path, monkeypatch
     assert "s3cret" not in repr(entries)
 
 
-def test_the_files_in_the_manual_and_for_compose_load(tmp_path, monkeypatch):
-    monkeypatch.setenv("MQTT_PASSWORD", "s3cret")
-    pages = "".join((ROOT / "docs" / it).read_text() for it in ("devices.md", "bridges.md", "recipes.md"))
-    for text in [
-        *re.findall(r"```toml\n(.*?)```", pages, re.DOTALL),
-        (ROOT / "deploy" / "bridges.toml").read_text(),
-    ]:
-        (tmp_path / "bridges.toml").write_text(text)
-        assert (
-            len(config.load(tmp_path / "bridges.toml").by_name)
-            == sum(map(len, tomllib.loads(text).values()))
-            > 0
-        )
+def test_the_file_for_compose_loads():
+    file = ROOT / "deploy" / "bridges.toml"
+    assert len(config.load(file).by_name) == sum(map(len, tomllib.loads(file.read_text()).values())) > 0

@@ -23,6 +23,13 @@ def start(arguments, env, log):
         return subprocess.Popen(command, env=whole, stdin=subprocess.DEVNULL, stdout=sink, stderr=sink)
 
 
+def fork(function, *arguments):
+    """A started `multiprocessing.Process` that has the service imported and the kernels loaded."""
+    process = _FORKS.Process(target=function, args=arguments, daemon=True)
+    process.start()
+    return process
+
+
 def _run(arguments, env, log):
     from kalmand.cli import app
 
@@ -36,8 +43,7 @@ def _run(arguments, env, log):
 
 class _Forked:
     def __init__(self, *arguments):
-        self._process = _FORKS.Process(target=_run, args=arguments, daemon=True)
-        self._process.start()
+        self._process = fork(_run, *arguments)
         self.pid, self.kill, self.terminate = self._process.pid, self._process.kill, self._process.terminate
 
     def poll(self):
