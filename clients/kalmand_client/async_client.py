@@ -232,9 +232,13 @@ class AsyncClient:
         end: Time | None = None,
         last: int | None = None,
         readings: bool = False,
+        width: int | None = None,
     ) -> History:
-        """The estimates at all steps from `start` to `end`, or at the `last` of those, as arrays."""
-        pages = [page async for page in self._history(track, kind, start, end, last, readings)]
+        """The estimates at all steps from `start` to `end`, or at the `last` of those, as arrays.
+
+        `width` thins them for a chart of that many columns, and keeps the peaks and outliers.
+        """
+        pages = [page async for page in self._history(track, kind, start, end, last, readings, width)]
         return History.joined([page for page in pages if len(page)] or pages)
 
     async def history_pages(
@@ -261,8 +265,9 @@ class AsyncClient:
         end: Time | None,
         last: int | None,
         readings: bool,
+        width: int | None = None,
     ) -> AsyncGenerator[History, None]:
-        query = {"kind": kind, "from": start, "to": end, "last": last, "limit": HISTORY_PAGE}
+        query = {"kind": kind, "from": start, "to": end, "last": last, "limit": HISTORY_PAGE, "width": width}
         query["readings"] = "true" if readings else None
         route = path_of("tracks", track) + "/history"
         # Pages do not name the states. Asked for meanwhile, the names add no round trip.

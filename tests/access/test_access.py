@@ -38,6 +38,7 @@ NEEDS = {
     "DELETE /v1/tracks/{id}": "admin",
     "DELETE /v1/tracks/{id}/pins": "admin",
     "POST /v1/tracks/{id}/fit": "admin",
+    "POST /v1/tracks/{id}/preview": "admin",
     "PUT /v1/profiles/{name}": "admin",
     "DELETE /v1/profiles/{name}": "admin",
 } | dict.fromkeys(DEVICES, "write")

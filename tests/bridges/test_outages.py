@@ -78,7 +78,9 @@ def test_every_timed_message_is_in_history_exactly_once(start_broker, start_serv
             with full_disk(server):
                 load.more(50)
                 for name in VERSIONS:
-                    assert "Nothing was stored" in wait_for(server, name, failures=2)["last_error"]["message"]
+                    assert (
+                        "could not be stored" in wait_for(server, name, failures=2)["last_error"]["message"]
+                    )
                 server.kill()
             server = start_server(tmp_path, env=env)
             load.assert_stored_once(server)

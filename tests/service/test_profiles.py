@@ -1,3 +1,6 @@
+import json
+from pathlib import Path
+
 import numpy as np
 import pytest
 
@@ -87,3 +90,9 @@ def test_a_bad_profile_is_refused(http, track_id):
     route = f"/v1/profiles/{track_id}"
     assert "lagg" in api.problem(http.put(route, json=api.plane(lagg=3)), 422)["detail"]
     api.problem(http.get(route), 404)
+
+
+def test_the_examples_are_listed_as_their_files_have_them(http):
+    folder = Path(__file__).parents[2] / "examples"
+    files = {path.stem: json.loads(path.read_text("utf-8")) for path in folder.glob("*.json")}
+    assert {it["name"]: it["config"] for it in api.items(http, "/v1/examples")} == files

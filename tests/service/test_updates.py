@@ -215,6 +215,7 @@ def test_status_counts_what_happened_and_an_open_stream_does_not_spoil_a_stop(st
         "subscribers": 2,
         "measurements": api.counts(accepted=10, reordered=1, duplicate=1, outlier=1, rejected=2),
         "map": tiles,
+        "key": None,
     } | {name: [] for name in ("bridges", "devices", "rejections")}
     api.wait_until(lambda: status(http)["subscribers"] == 0)
 

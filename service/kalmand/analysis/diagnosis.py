@@ -33,6 +33,24 @@ class Setting(NamedTuple):
     process: str
     """The field that holds the process noise."""
 
+    @property
+    def ratio(self) -> float:
+        return RATIO if self.exact else LOOSE_RATIO
+
+    @property
+    def wild(self) -> float:
+        return WILD_SHARE if self.exact else LEARNED_WILD_SHARE
+
+    def tolerances(self, sensor: str) -> dict[str, float | None]:
+        given = f"sensors.{sensor}.R" not in self.learned
+        return {
+            "least_ratio": 1 / self.ratio if given else None,
+            "greatest_ratio": self.ratio if given else None,
+            "wild": self.wild,
+            "bias": None if "model.q" in self.learned else SHIFT,
+            "lag1": CORRELATION if self.exact else None,
+        }
+
 
 def _when(t: float) -> str:
     return f"{datetime.fromtimestamp(t, UTC):%Y-%m-%d %H:%M:%S} UTC" if t >= 1e8 else f"t = {t:.10g}"
@@ -45,7 +63,7 @@ def _size(name: str, found: Findings, setting: Setting, worst: tuple[float, str]
         return {}
     lags = [it.lag1 for it in found.components if it]
     lag1, clear = sum(lags) / max(len(lags), 1), max(2.5 / math.sqrt(found.tested), 0.1)
-    limit, fixed_q = RATIO if setting.exact else LOOSE_RATIO, "model.q" not in setting.learned
+    limit, fixed_q = setting.ratio, "model.q" not in setting.learned
     whiteness = min((it.white_p for it in found.components if it), default=1.0)
     if not fixed_q and lag1 < -CORRELATION and whiteness < setting.level:
         # A learned q grows until the innovations have the size that is expected.
@@ -107,9 +125,9 @@ def _advice(name: str, found: Findings, setting: Setting, worst: tuple[float, st
     advice |= _pattern(name, found, setting, bool(advice))
     if "bias" in advice and all(it.spread**2 < RATIO for it in found.components if it) and found.ratio > 1:
         return {"bias": advice["bias"]}  # The offset alone accounts for the large innovations.
-    share, least = found.wild / found.tested, WILD_SHARE if setting.exact else LEARNED_WILD_SHARE
+    share = found.wild / found.tested
     explained = advice.keys() & {"r_too_small", "q_too_small", "disturbed", "manoeuvre"}
-    if found.wild_p < setting.level and share > least and not explained:
+    if found.wild_p < setting.level and share > setting.wild and not explained:
         cure = "Check the sensor." if setting.gated else 'Set "gate": 0.9999 to keep them out.'
         advice["outliers"] = f"{share:.0%} of the readings of {name} are far from the track. {cure}"
     return advice
@@ -122,13 +140,15 @@ def _figures(series: Series, found: Findings | None) -> dict[str, Any]:
         "late_rate": series.late / max(series.readings, 1),
     }
     if found is None:
-        return figures | dict.fromkeys(("nis", "bias", "whiteness"))
+        return figures | dict.fromkeys(("nis", "bias", "whiteness", "miss"))
 
     def each(field: str) -> list[float | None]:
         return [it and getattr(it, field) for it in found.components]
 
+    nis = {"mean": found.mean, "bounds": found.bounds, "inside": found.inside, "ratio": found.ratio}
     return figures | {
-        "nis": {"mean": found.mean, "bounds": found.bounds, "inside": found.inside, "ratio": found.ratio},
+        "nis": nis | {"wild": found.wild / found.tested},
+        "miss": each("miss"),
         "bias": {"mean": each("mean"), "in_sd": each("shift"), "p": each("shift_p")},
         "whiteness": {"lag1": each("lag1"), "p": each("white_p")},
     }
@@ -160,11 +180,15 @@ def diagnose(compiled: CompiledConfig, span: Span, last: int, times: Table) -> d
     findings = {name: examine(it, coloured) for name, it in series.items()}
     judged = {name: it for name, it in findings.items() if it and it.tested >= FEWEST}
     worst = max(((it.ratio, name) for name, it in judged.items()), default=(0.0, ""))
-    sensors = {}
+    sensors: dict[str, dict[str, Any]] = {}
     for name, found in findings.items():
         advice = _advice(name, judged[name], setting, worst) if name in judged else {}
         advice = ({"clock": leading[name]} if name in leading else {}) | advice
-        sensors[name] = _figures(series[name], found) | {"flags": [*advice], "advice": [*advice.values()]}
+        sensors[name] = _figures(series[name], found) | {
+            "tolerances": setting.tolerances(name) if name in judged else None,
+            "flags": [*advice],
+            "advice": [*advice.values()],
+        }
     flags = sorted({flag for it in sensors.values() for flag in it["flags"]})
     return {
         "status": "flagged" if flags else "ok" if judged else "too_few_readings",

@@ -34,6 +34,8 @@ class Component(NamedTuple):
     white_p: float
     run_p: float
     run_t: float
+    miss: float
+    """The median size of the residuals."""
 
 
 class Findings(NamedTuple):
@@ -96,7 +98,8 @@ def _component(series: Series, i: int, coloured: bool) -> Component | None:
     run_p, start = _longest_push(pushes / stray if coloured else pushes)
     shift_p = _two_sided(shift * math.sqrt(len(tame)) / (scale * stray))
     mean = float(residual[used].mean())
-    return Component(mean, shift, shift_p, spread, lag1, white_p, run_p, float(series.t[known][start]))
+    run_t, miss = float(series.t[known][start]), float(np.median(np.abs(residual)))
+    return Component(mean, shift, shift_p, spread, lag1, white_p, run_p, run_t, miss)
 
 
 def examine(series: Series, coloured: bool) -> Findings | None:

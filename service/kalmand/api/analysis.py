@@ -21,7 +21,7 @@ from kalmand.wire import bodies
 
 router = APIRouter(prefix="/v1", responses=schemas.PROBLEMS, tags=["tuning"])
 
-COSTLY_SPAN = 500
+JUDGED = COSTLY_SPAN = 500
 _WORKER = ThreadPoolExecutor(1, "analysis")
 """Its own thread, so that no number of requests can take those that ingest needs."""
 
@@ -37,6 +37,17 @@ class Nis(BaseModel):
     bounds: tuple[float, float] = Field(description="Where a right model puts the mean, 95 times in 100.")
     inside: float = Field(description="The share of readings within their own 95% bounds.")
     ratio: float = Field(description="The median over a right model's, outliers included.")
+    wild: float = Field(description="The share of readings beyond their own 99.9% bound.")
+
+
+class Tolerances(BaseModel):
+    """A figure beyond these raises a flag, unless chance may explain it. Null where it is not judged."""
+
+    least_ratio: float | None
+    greatest_ratio: float | None
+    wild: float
+    bias: float | None = Field(description="In standard deviations.")
+    lag1: float | None
 
 
 class Bias(BaseModel):
@@ -57,6 +68,8 @@ class SensorDiagnostics(BaseModel):
     nis: Nis | None
     bias: Bias | None
     whiteness: Whiteness | None
+    miss: ByComponent | None = Field(description="The median size of the residuals, outliers included.")
+    tolerances: Tolerances | None = Field(description="Null with too few readings to judge.")
     flags: list[Flag]
     advice: list[str]
 
@@ -149,6 +162,18 @@ class Analysis(BaseModel):
     notes: list[str]
 
 
+Evidence = tuple[CompiledConfig, spans.Span, int, Table]
+
+
+def evidence(past: History, last: int) -> Evidence:
+    count = min(last, COSTLY_SPAN) if past.compiled.heavy else last
+    return past.compiled, spans.latest(past, count + innovations.LEAD_IN), count, past.clocks
+
+
+async def diagnose(found: Evidence) -> dict[str, Any]:
+    return await asyncio.get_running_loop().run_in_executor(_WORKER, diagnosis.diagnose, *found)
+
+
 @router.get("/tracks/{id}/diagnostics", response_model=Diagnostics)
 async def get_diagnostics(
     request: Request,
@@ -156,18 +181,11 @@ async def get_diagnostics(
     last: Annotated[
         int,
         Query(ge=1, le=10_000, description=f"Readings to judge; {COSTLY_SPAN} at most on a costly track."),
-    ] = 500,
+    ] = JUDGED,
 ) -> Response:
     """Whether the latest readings bear the model out, and what to change if they do not."""
-
-    def read(past: History) -> tuple[CompiledConfig, spans.Span, int, Table]:
-        count = min(last, COSTLY_SPAN) if past.compiled.heavy else last
-        return past.compiled, spans.latest(past, count + innovations.LEAD_IN), count, past.clocks
-
-    found = await (await holder_of(request, id)).ask(id, read)
-    loop = asyncio.get_running_loop()
-    work = loop.run_in_executor(_WORKER, diagnosis.diagnose, *found)
-    return json(orjson.dumps(await work))
+    found = await (await holder_of(request, id)).ask(id, lambda past: evidence(past, last))
+    return json(orjson.dumps(await diagnose(found)))
 
 
 @router.post(

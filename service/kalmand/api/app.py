@@ -20,6 +20,7 @@ from kalmand.api import (
     ingest,
     methods,
     operations,
+    preview,
     schemas,
     subscribe,
     tracks,
@@ -73,9 +74,9 @@ def create_app(service: Service, options: Options, marks: Sequence[bytes] = ()) 
         app.add_middleware(Forwarding, root=app, node=service)
     app.add_middleware(methods.Head)
     app.add_api_route("/docs", _docs, include_in_schema=False)
-    for module in (ingest, devices, tracks, forecast, fitting, analysis, subscribe, operations):
+    for module in (ingest, devices, tracks, forecast, fitting, analysis, preview, subscribe, operations):
         app.include_router(module.router)
-    dashboard.install(app, options.tiles)
+    dashboard.install(app, options.map["tiles"] if options.map else None)
 
     generate = app.openapi
 

@@ -39,12 +39,14 @@ async def metrics(request: Request) -> Response:
     return Response(text, media_type="text/plain; version=0.0.4; charset=utf-8")
 
 
-@router.get("/v1/status", response_model=schemas.Status, responses=schemas.PROBLEMS)
+@router.get(
+    "/v1/status", response_model=schemas.Status, response_model_exclude_unset=True, responses=schemas.PROBLEMS
+)
 async def get_status(request: Request) -> dict[str, Any]:
     options: Options = request.app.state.options
-    tiles = options.tiles and {"tiles": options.tiles, "attribution": options.tiles_attribution}
     status, grant = (await service_of(request)).status(), grant_of(request)
     if grant.prefix:
         own = [it for it in status["rejections"] if it["track"] and grant.covers(it["track"])]
         status |= {"bridges": [], "devices": [], "rejections": own}
-    return {"version": request.app.version, **status, "map": tiles or None}
+    key = {"role": grant.role.name.lower(), "prefix": grant.prefix} if options.grants else None
+    return {"version": request.app.version, **status, "map": options.map, "key": key}

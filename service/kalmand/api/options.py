@@ -18,6 +18,12 @@ from pydantic_settings import NoDecode
 
 from kalmand.api.keys import Grant, entries
 
+OPENSTREETMAP = {
+    "tiles": "https://tile.openstreetmap.org/{z}/{x}/{y}.png",
+    "attribution": "© OpenStreetMap contributors",
+    "link": "https://www.openstreetmap.org/copyright",
+}
+
 
 def _split(value: Any) -> Any:
     return value.replace(",", " ").split() if isinstance(value, str) else value
@@ -29,12 +35,19 @@ Names = Annotated[tuple[str, ...], NoDecode, BeforeValidator(_split)]
 class Options(BaseModel):
     model_config = ConfigDict(hide_input_in_errors=True)
 
-    tiles: str | None = Field(None, description="The address of map tiles for the dashboard.")
+    tiles: str | None = Field(None, description="The address of map tiles for the dashboard, or off.")
     tiles_attribution: str = ""
     keys: SecretStr | None = None
     keys_file: Path | None = None
     allowed_origins: Names = ()
     allowed_hosts: Names = ()
+
+    @property
+    def map(self) -> dict[str, str] | None:
+        """The one that viewers may ask for."""
+        if self.tiles == "off":
+            return None
+        return {"tiles": self.tiles, "attribution": self.tiles_attribution} if self.tiles else OPENSTREETMAP
 
     @functools.cached_property
     def grants(self) -> dict[str, Grant]:
@@ -75,8 +88,10 @@ class Options(BaseModel):
     @field_validator("tiles")
     @classmethod
     def _is_tile_address(cls, address: str | None) -> str | None:
+        if address and address.lower() == "off":
+            return "off"
         if address and not (
             address.startswith(("http://", "https://")) and all(f"{{{axis}}}" in address for axis in "zxy")
         ):
-            raise ValueError("give an address such as https://tiles.example.com/{z}/{x}/{y}.png")
+            raise ValueError("give an address such as https://tiles.example.com/{z}/{x}/{y}.png, or off")
         return address

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any, Generic, Literal, TypeVar
 from pydantic import BaseModel, ConfigDict, Field, create_model
 
 from kalmand.config.parts import Covariance, Rows
-from kalmand.config.schema import Config
+from kalmand.config.schema import Config, Label
 from kalmand.engine.tallies import State
 from kalmand.estimation.filters import FILTERS, OWN_FILTERS
 from kalmand.estimation.plan import Ability
@@ -139,6 +139,7 @@ class Track(Estimates):
     abilities: list[str] = Field(description=f"Those of its filter, among: {', '.join(Ability)}.")
     frame: Literal["cartesian", "wgs84", "angle"]
     states: list[str]
+    labels: dict[str, Label] | None = Field(None, description="Those of the config, if it has any.")
     dims: int = Field(description="How many leading states are positions.")
     reading: Reading | None = Field(description="The one that was taken in last.")
     status: TrackStatus
@@ -166,9 +167,24 @@ class Page(BaseModel, Generic[T]):
     next: str | None = Field(description="The `cursor` of the next page.")
 
 
+class History(Page[Step]):
+    bucket: float | None = Field(None, description="With `width`: its seconds, if any step was left out.")
+
+
+class Example(BaseModel):
+    name: str
+    config: Config
+
+
 class Map(BaseModel):
     tiles: str
     attribution: str
+    link: str | None = Field(None, description="Where the attribution leads.")
+
+
+class Key(BaseModel):
+    role: Literal["read", "write", "admin"]
+    prefix: str = Field(description="Of the ids of the tracks that it covers.")
 
 
 class Fault(BaseModel):
@@ -212,7 +228,8 @@ class Status(BaseModel):
     bridges: list[Bridge]
     devices: list[Device] = Field(description="The device routes that have been used.")
     rejections: list[Fault] = Field(description="The latest from devices and sources, newest first.")
-    map: Map | None = Field(description="The tiles that the dashboard draws geographic tracks over.")
+    map: Map | None = Field(description="The tiles that the dashboard offers, unless they are forbidden.")
+    key: Key | None = Field(description="What the caller's may do. Null if the service has no keys.")
 
 
 class Health(BaseModel):
@@ -243,6 +260,7 @@ def body(schema: dict[str, Any]) -> dict[str, Any]:
     return {"requestBody": {"required": True, "content": {"application/json": {"schema": schema}}}}
 
 
+PATCH = body({"type": "object", "examples": [{"sensors": {"gps": {"R": 9}}, "gate": None}]})
 PROBLEM = {
     "description": "A problem",
     "content": {"application/problem+json": {"schema": reference(Problem)}},

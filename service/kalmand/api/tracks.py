@@ -13,21 +13,21 @@ from pydantic import Field
 from kalmand import analysis
 from kalmand.api import schemas
 from kalmand.api.requests import body_of, grant_of, holder_of, json, service_of, time_of
+from kalmand.api.spans import TIME, End, Kind, Last, Start, span_of, steps_allowed
+from kalmand.config import examples
 from kalmand.config.compiled import CompiledConfig
 from kalmand.config.schema import Config, Pin
 from kalmand.engine import listing
 from kalmand.engine.holder import Holder
 from kalmand.export.writers import WRITERS
-from kalmand.tracks import clouds
-from kalmand.tracks.history import EARLIEST, LATEST, History
+from kalmand.tracks import clouds, thinning
+from kalmand.tracks.history import History
 from kalmand.tracks.states import StateForm
 from kalmand.wire import pages
 
 router = APIRouter(prefix="/v1", responses=schemas.PROBLEMS)
 
 _CONFIG = schemas.body(schemas.reference(Config))
-_PATCH = {"type": "object", "examples": [{"sensors": {"gps": {"R": 9}}, "gate": None}]}
-_TIME = "Seconds, or an RFC 3339 string."
 _FILES = {
     "content": {
         "text/csv": {"schema": {"type": "string"}},
@@ -35,6 +35,7 @@ _FILES = {
     },
     "headers": {"Link": {"description": "The next page of CSV or GeoJSON.", "schema": {"type": "string"}}},
 }
+_WIDTH = "Thin the span into one page of this many buckets at most. Each keeps its peaks and worst outlier."
 Cursor = Annotated[str | None, Query(description="The `next` of the page before.")]
 
 
@@ -53,9 +54,7 @@ async def create_track(request: Request, id: str, replace: bool = False) -> Resp
     return json(await _with_warnings(document, compiled), 201 if created else 200)
 
 
-@router.patch(
-    "/tracks/{id}", tags=["tracks"], response_model=schemas.Track, openapi_extra=schemas.body(_PATCH)
-)
+@router.patch("/tracks/{id}", tags=["tracks"], response_model=schemas.Track, openapi_extra=schemas.PATCH)
 async def patch_track(request: Request, id: str) -> Response:
     """Change the config by a JSON merge patch. The history stays, so the states cannot change."""
     holder = await holder_of(request, id)
@@ -101,7 +100,7 @@ async def delete_track(request: Request, id: str) -> None:
 async def get_state(
     request: Request,
     id: str,
-    at: Annotated[str | None, Query(description=_TIME)] = None,
+    at: Annotated[str | None, Query(description=TIME)] = None,
     form: StateForm = "moments",
 ) -> Response:
     """The estimate at any time, given all data: predicted after the newest step, and smoothed before it."""
@@ -112,31 +111,30 @@ async def get_state(
 @router.get(
     "/tracks/{id}/history",
     tags=["estimates"],
-    response_model=schemas.Page[schemas.Step],
+    response_model=schemas.History,
     responses={200: _FILES},
 )
 async def get_history(
     request: Request,
     id: str,
-    kind: Literal["filtered", "smoothed"] = "filtered",
-    start: Annotated[str | None, Query(alias="from", description=_TIME)] = None,
-    end: Annotated[str | None, Query(alias="to", description=_TIME)] = None,
+    kind: Kind = "filtered",
+    start: Start = None,
+    end: End = None,
     limit: Annotated[int, Query(ge=1, le=100_000)] = 1000,
     cursor: Cursor = None,
     format: Literal["json", "csv", "geojson"] = "json",
-    last: Annotated[int | None, Query(ge=1, le=100_000, description="Only this many newest steps.")] = None,
+    last: Last = None,
     readings: Annotated[bool, Query(description="In JSON, add each step's readings and figures.")] = False,
+    width: Annotated[int | None, Query(ge=2, le=thinning.WIDEST, description=_WIDTH)] = None,
 ) -> Response:
     """One Gaussian a step, oldest first. Both ends of the span are included."""
-    span = (
-        EARLIEST if start is None else time_of(start, "from"),
-        LATEST if end is None else time_of(end, "to"),
-    )
-    holder = await holder_of(request, id)
+    span, holder = span_of(start, end), await holder_of(request, id)
 
     def read(past: History) -> tuple[Iterator[bytes], str | None]:
-        steps = max(1, min(limit, holder.limits.reply_bytes // (20 * past.entry_size)))
-        query = pages.Query(kind == "smoothed", *span, steps, cursor, last)
+        steps = steps_allowed(past, holder.limits)
+        query = pages.Query(
+            kind == "smoothed", *span, steps if width else min(limit, steps), cursor, last, width
+        )
         return (
             (pages.as_json(past, query, readings), None)
             if format == "json"
@@ -165,7 +163,7 @@ async def get_particles(
     id: str,
     limit: Annotated[int, Query(ge=1, le=100_000)] = 1000,
     quantile: Annotated[list[Annotated[float, Field(ge=0, le=1)]] | None, Query(max_length=101)] = None,
-    at: Annotated[str | None, Query(description=f"{_TIME} Before the newest step, it is smoothed.")] = None,
+    at: Annotated[str | None, Query(description=f"{TIME} Before the newest step, it is smoothed.")] = None,
 ) -> Response:
     """A cloud of particles or cells, resampled if it has more than `limit`, and the quantiles of all."""
     t = None if at is None else time_of(at, "at")
@@ -188,7 +186,7 @@ async def add_pin(request: Request, id: str) -> Response:
 
 
 @router.delete("/tracks/{id}/pins", tags=["estimates"], status_code=204)
-async def remove_pin(request: Request, id: str, t: Annotated[str, Query(description=_TIME)]) -> None:
+async def remove_pin(request: Request, id: str, t: Annotated[str, Query(description=TIME)]) -> None:
     await (await holder_of(request, id)).unpin(id, time_of(t, "t"))
 
 
@@ -221,3 +219,10 @@ async def put_profile(request: Request, name: str) -> Response:
 async def delete_profile(request: Request, name: str) -> None:
     """Deleting a profile that covers a built-in one brings that back."""
     await (await service_of(request)).delete_profile(name)
+
+
+@router.get("/examples", tags=["profiles"], response_model=schemas.Page[schemas.Example])
+def list_examples() -> Response:
+    """The example configs that come with the service."""
+    items = [{"name": name, "config": orjson.loads(examples.text(name))} for name in examples.names()]
+    return json(pages.listing([*map(orjson.dumps, items)], None))

@@ -17,7 +17,7 @@ class Limits(BaseModel):
     senders: int = Field(10_000, ge=1, description="ingest sockets")
     subscribers: int = Field(1000, ge=0, description="subscribers")
     stall: float = Field(30, gt=0, description="seconds that a connection may stand still")
-    fits: int = Field(2, ge=1, description="fits at once")
+    fits: int = Field(2, ge=1, description="fits and previews at once")
 
     tracks: int = Field(250_000, ge=1, description="tracks")
     track_bytes: int = Field(8 << 30, ge=1 << 16, description="bytes for all tracks with their windows full")

@@ -46,7 +46,7 @@ def build(model: ModelConfig, at: str, frame: str, limits: Limits | None, dims: 
     return _linear(model, at, limits) if isinstance(model, LinearModel) else _expression(model, at, limits)
 
 
-def _kinematic_names(dims: int, order: int, frame: str) -> list[str]:
+def kinematic_names(dims: int, order: int, frame: str) -> list[str]:
     if frame == "angle":
         return ["heading", "rate", "acceleration"][:order]
     if frame == "wgs84":
@@ -71,7 +71,7 @@ def _kinematic(model: KinematicModel, dims: int, at: str, frame: str, limits: Li
         q=1.0 if model.q == "auto" else model.q,
         discrete_noise=discrete_noise,
     )
-    return Motion(model.type, struct, _kinematic_names(dims, order, frame))
+    return Motion(model.type, struct, kinematic_names(dims, order, frame))
 
 
 def _turn(model: TurnModel, frame: str) -> Motion:
@@ -86,7 +86,7 @@ def _turn(model: TurnModel, frame: str) -> Motion:
         q_turn=model.q_turn,
     )
     prior = Gaussian(np.zeros(5), np.diag([1, 1, 1, 1, turn.FIRST_RATE_SD]), diffuse=4)
-    return Motion(model.type, struct, [*_kinematic_names(2, 2, frame), "turn_rate"], partial_prior=prior)
+    return Motion(model.type, struct, [*kinematic_names(2, 2, frame), "turn_rate"], partial_prior=prior)
 
 
 def _noise(

@@ -158,7 +158,7 @@ class Engine:
                 log.exception("A commit could not be prepared")
                 await asyncio.sleep(0)
             cause = "the store failed" if isinstance(error, StoreError) else "of a fault in the service"
-            refusal = Problem(f"Nothing was stored, because {cause}; try again", "unavailable", 503)
+            refusal = Problem(f"This could not be stored, because {cause}; send it again", "unavailable", 503)
             if isinstance(error, FullError):
                 refusal = NoRoom(str(error))
                 if len(waiters) > 1:

@@ -117,12 +117,18 @@ class Holder:
 
     async def patch_track(self, track_id: str, body: bytes) -> tuple[bytes, CompiledConfig]:
         """Returns the track's document and its compiled config."""
-
-        def change(old: CompiledConfig) -> CompiledConfig:
-            return patches.patched(old, bodies.parse_json(body, self.limits), self.limits)
-
-        await self._rewrites.reconfigure(self.registry.track(track_id), change)
+        await self._rewrites.reconfigure(self.registry.track(track_id), partial(self._patched, body))
         return self.get_track(track_id), self.registry.track(track_id).compiled
+
+    def _patched(self, body: bytes, old: CompiledConfig) -> CompiledConfig:
+        return patches.patched(old, bodies.parse_json(body, self.limits), self.limits)
+
+    async def preview(self, track_id: str, body: bytes, question: Callable[[History, float], R]) -> R:
+        """As `ask`, of the history that a patch would leave, and the time from which that would change."""
+        async with self._rewrites.reading(self.registry.track(track_id)) as track:
+            compiled = await asyncio.to_thread(self._patched, body, track.compiled)
+            copy, since = await self._rewrites.copy(track, compiled)
+            return await queries.ask(question, History(copy, queries.archive_of(copy, self._store)), since)
 
     def get_track(self, track_id: str) -> bytes:
         return document(self.registry.track(track_id))

@@ -10,7 +10,7 @@ from typing import Any, TypeVar
 from kalmand.engine.track import LiveTrack
 from kalmand.storage import records
 from kalmand.storage.base import Chunk, Store, StoreError
-from kalmand.tracks.history import History, Piece, Waypoints
+from kalmand.tracks.history import Archive, History, Memo, Piece, Waypoints
 
 T = TypeVar("T")
 
@@ -32,11 +32,14 @@ def _waypoints(track: LiveTrack, sequence: int) -> Waypoints:
     return {}
 
 
-def history_of(track: LiveTrack, store: Store, lenient: bool = False) -> Callable[[], History]:
-    """A function to call in the track's turn. What it gives is for `ask`.
+@functools.lru_cache(maxsize=4)
+def _memo(track: LiveTrack) -> Memo:
+    """A change to entries that have left the window makes another `LiveTrack`."""
+    return {}
 
-    A `lenient` one does without the chunks that it cannot read, for readings that are already logged.
-    """
+
+def archive_of(track: LiveTrack, store: Store, lenient: bool = False) -> Archive:
+    """A `lenient` one does without the chunks that it cannot read, for readings that are already logged."""
     loop = asyncio.get_running_loop()
 
     def archive(start: int, end: int, backward: bool) -> Iterator[Piece]:
@@ -44,7 +47,13 @@ def history_of(track: LiveTrack, store: Store, lenient: bool = False) -> Callabl
             for chunk in _blocking(store.chunks(track.key, start, end, newest_first=backward), loop):
                 yield records.piece(track.compiled, track.id, chunk.position, chunk.data)
 
-    return lambda: History(track, archive, _waypoints(track, track.sequence))
+    return archive
+
+
+def history_of(track: LiveTrack, store: Store, lenient: bool = False) -> Callable[[], History]:
+    """A function to call in the track's turn. What it gives is for `ask`."""
+    archive = archive_of(track, store, lenient)
+    return lambda: History(track, archive, _waypoints(track, track.sequence), functools.partial(_memo, track))
 
 
 async def past(track: LiveTrack, store: Store) -> History:

@@ -123,9 +123,17 @@ class Rewrites:
         except Problem as problem:
             if problem.status != 503:
                 raise
+        return (await self.copy(track, track.compiled))[0]
+
+    async def copy(self, track: LiveTrack, compiled: CompiledConfig) -> tuple[LiveTrack, float]:
+        """As a rewrite under a config would leave it, and from what time that filters again."""
         past = await queries.past(track, self._engine.store)
-        merged = await queries.ask(lambda: Refiltering(past, past.compiled, self._engine.limits).finish(past))
-        return LiveTrack(track.key, track.id, merged, track.heard)
+
+        def run() -> tuple[LiveTrack, float]:
+            refiltering = Refiltering(past, compiled, self._engine.limits, self._pause)
+            return LiveTrack(track.key, track.id, refiltering.finish(past), track.heard), refiltering.since
+
+        return await queries.ask(run)
 
     def merge_due(self) -> None:
         """Begin to put in place the backlogs that have waited long enough."""

@@ -30,6 +30,14 @@ _T, _STEPS, _READ, _LIKELIHOOD = (
 )
 
 
+class Arrivals(NamedTuple):
+    """All that a track has counted of how its readings came."""
+
+    counters: dict[str, float]
+    counts: list[float]
+    clocks: Table
+
+
 class Digest(NamedTuple):
     counts: list[float]
     """Of readings, by status."""
@@ -167,10 +175,14 @@ class Buffer:
         start = _STATE + sections.state.size + sections.clock.start("offset")
         return cast(list[float], self.words[start :: sections.clock.size][: len(sections.sensors)].tolist())
 
-    def go_on_from(self, other: "Buffer") -> None:
-        """Take over all that another has counted of its readings' arrivals. It may have fewer sensors."""
-        self.set_counters(self.counters() | {name: other.counters()[name] for name in OF_ARRIVALS})
-        self.counts, self.matrix("clocks")[: len(other.clocks)] = other.counts, other.matrix("clocks")
+    def arrivals(self) -> Arrivals:
+        counters = self.counters()
+        return Arrivals({name: counters[name] for name in OF_ARRIVALS}, self.counts, self.clocks.copy())
+
+    def go_on_from(self, arrivals: Arrivals) -> None:
+        """Take over those of another, which may have fewer sensors."""
+        self.set_counters(self.counters() | arrivals.counters)
+        self.counts, self.matrix("clocks")[: len(arrivals.clocks)] = arrivals.counts, arrivals.clocks.rows
 
     def drop_newest(self, count: int) -> None:
         batch.drop_newest(self.address, count)

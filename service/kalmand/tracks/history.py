@@ -6,7 +6,7 @@ import functools
 import itertools
 import math
 from collections.abc import Callable, Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -42,6 +42,8 @@ Archive = Callable[[int, int, bool], Iterator[Piece]]
 """(start, end, backward): the stored pieces that reach into a span."""
 Waypoints = dict[int, BackwardPass]
 """The smoother as it passed some steps, by time, so that a page need not start from the end."""
+Memo = dict[type, Any]
+"""What questions have worked out from the entries that can no longer change, by its type."""
 
 
 class Page(NamedTuple):
@@ -58,19 +60,28 @@ class History:
     """
 
     def __init__(
-        self, track: Track, archive: Archive | None = None, waypoints: Waypoints | None = None
+        self,
+        track: Track,
+        archive: Archive | None = None,
+        waypoints: Waypoints | None = None,
+        memo: Callable[[], Memo] = dict,
     ) -> None:
-        buffer = track.buffer
+        buffer, self._memo = track.buffer, memo
         self._archive, self._waypoints = archive, {} if waypoints is None else waypoints
         self.track, self.compiled, self.estimator = track, track.compiled, track.compiled.estimator
         self.stored, self.pending = track.stored, track.pending[:]
         self.pins, self._window = buffer.pins.copy(), buffer.entries.copy()
         self.archived, self.count = buffer.archived, buffer.archived + buffer.count
         self.newest, self.anchor = buffer.newest, buffer.anchor
-        self.reach, self.clocks = int(buffer.reach), buffer.clocks.copy()
+        self.arrivals = buffer.arrivals()
+        self.reach, self.clocks = int(buffer.reach), self.arrivals.clocks
         self._backlog = track.waiting.backlog if track.waiting else {}
         self._queued = len(self._backlog)
         self.oldest = track.oldest
+
+    @functools.cached_property
+    def memo(self) -> Memo:
+        return self._memo()
 
     @property
     def entry_size(self) -> int:
@@ -138,6 +149,18 @@ class History:
                 group, count = [], 0
         if count:
             yield Entries.joined(group[::-1] if backward else group)
+
+    def steps(self, start: int, end: int) -> Iterator[Entries]:
+        """The same forward, with no step in two blocks."""
+        rest = self._window.first(0)
+        for block in self.blocks(start, end):
+            entries = Entries.joined([rest, block])
+            cut = int(np.searchsorted(entries.t, entries.t[-1]))
+            rest = entries.at(slice(cut, None))
+            if cut:
+                yield entries.first(cut)
+        if len(rest):
+            yield rest
 
     def whole(self) -> Entries:
         """All that retention has kept."""

@@ -102,7 +102,8 @@ class Refiltering:
         self.track.stored, self.track.pending = past.before(origin.position)
         if origin.kept:
             self.track.pending.append(origin.kept.under(compiled.layout).block())
-        self._t = origin.t
+        self.since = self._t = float(origin.t)
+        """The time from which readings are filtered again."""
         # Entries in the window may still change.
         self._run(it for it in past.pieces(int(origin.t), LATEST) if it.stop <= past.archived)
 
@@ -153,7 +154,7 @@ class Refiltering:
         self._pause = lambda: None
         self._run(now.pieces(int(self._t), LATEST))
         self._feed(self._backlog)
-        self.track.buffer.go_on_from(now.track.buffer)
+        self.track.buffer.go_on_from(now.arrivals)
         self.track.kept = now.track.kept
         if waiting := now.track.waiting:
             left = {key: t for key, t in now.backlog() if key not in self._taken.backlog}

@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import orjson
@@ -13,7 +13,7 @@ from kalmand.estimation.reports import Gaussians
 from kalmand.estimation.views import Entries
 from kalmand.export.writers import WRITERS
 from kalmand.problems import Problem, quote
-from kalmand.tracks import readings
+from kalmand.tracks import readings, thinning
 from kalmand.tracks.history import LATEST, History
 from kalmand.wire.render import templates_of
 
@@ -27,6 +27,8 @@ class Query(NamedTuple):
     limit: int
     cursor: str | None = None
     last: int | None = None
+    width: int | None = None
+    """Thins the whole span into one page."""
 
 
 def listing(items: list[bytes], following: str | None) -> bytes:
@@ -37,8 +39,8 @@ def bad_cursor() -> Problem:
     return Problem("cursor: not one that this route gave; pass the `next` of the page before")
 
 
-def _load(past: History, query: Query) -> tuple[Entries, Gaussians, str | None]:
-    """A page's entries, an estimate for each of its steps, and the next page's cursor."""
+def _load(past: History, query: Query) -> tuple[Entries, Gaussians, dict[str, Any]]:
+    """A page's entries, an estimate for each of its steps, and its members beside `items`."""
     start = query.start
     if query.cursor is not None:
         try:
@@ -47,14 +49,18 @@ def _load(past: History, query: Query) -> tuple[Entries, Gaussians, str | None]:
             raise bad_cursor() from None
     elif query.last is not None:
         start = past.start_of_last(query.last, start, query.end)
+    if query.width:
+        width = max(min(query.width, query.limit // thinning.steps_a_bucket(past)), 2)
+        steps, bucket = thinning.thinned(past, start, query.end, width, query.smooth)
+        return *steps, {"next": None, "bucket": bucket}
     page = past.page(start, query.end, query.limit)
     following = None if page.next is None else str(page.next)
-    return page.entries, past.estimates(page.entries, query.smooth), following
+    return page.entries, past.estimates(page.entries, query.smooth), {"next": following}
 
 
 def as_json(past: History, query: Query, with_readings: bool) -> Iterator[bytes]:
     """It reads the history at once, and makes each piece when that is asked for."""
-    entries, estimates, following = _load(past, query)
+    entries, estimates, rest = _load(past, query)
     templates, bounds = templates_of(past.compiled), np.append(0, np.flatnonzero(entries.step_ends()) + 1)
     size = max(1, PIECE_NUMBERS // (past.compiled.layout.gaussian.size * 3 // 4 + 100 * with_readings))
 
@@ -67,7 +73,7 @@ def as_json(past: History, query: Query, with_readings: bool) -> Iterator[bytes]
                 steps = [entries.at(slice(*span)) for span in itertools.pairwise(edges)]
                 items = [_with_readings(past.compiled, *pair) for pair in zip(items, steps, strict=True)]
             yield b"," * (start > 0) + b",".join(items)
-        yield b'],"next":%b}' % orjson.dumps(following)
+        yield b"]," + orjson.dumps(rest)[1:]
 
     return pieces()
 
@@ -85,7 +91,7 @@ def as_file(past: History, query: Query, track_id: str, format: str) -> tuple[It
     if kind.needs_geography and not geographic:
         cause = f"{format} needs latitude and longitude, but the frame of {quote(track_id)} is not wgs84"
         raise Problem(f"format: {cause}; ask for csv or json")
-    _, found, following = _load(past, query)
+    _, found, rest = _load(past, query)
     steps = export.Steps(
         track_id, states, found.t, export.Estimates.from_variances(found.mean, found.variances)
     )
@@ -96,4 +102,4 @@ def as_file(past: History, query: Query, track_id: str, format: str) -> tuple[It
         yield from writer.track(steps)
         yield writer.tail()
 
-    return pieces(), following
+    return pieces(), rest["next"]

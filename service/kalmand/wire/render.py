@@ -114,6 +114,7 @@ class Templates(dict[int, bytes]):
         self._estimates: dict[int, bytes] = {}
         kind, dims = compiled.estimator.filter.type, compiled.model.dims
         traits = {"filter": kind, "frame": config.frame, "states": compiled.states, "dims": dims}
+        traits |= {"labels": config.document()["labels"]} if config.labels else {}
         self.traits = b"," + orjson.dumps(traits)[1:-1]
         """Members that tell a subscriber how to read the estimates."""
 
