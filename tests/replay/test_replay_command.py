@@ -201,6 +201,23 @@ def test_a_running_service_keeps_the_tracks_and_guards_them(replay, save, url, t
         assert [len(page) for page in client.history_pages(track_id + "a")] == [10]
 
 
+@pytest.mark.parametrize(
+    ("header", "labels"),
+    [
+        ("Depth (m)", [{"name": "Depth", "unit": "m"}]),
+        ("Humidity,Temp [°C]", [{"name": "Humidity"}, {"name": "Temp", "unit": "°C"}]),
+        ("value", [None]),
+    ],
+)
+def test_a_services_tracks_are_labelled_by_their_columns(replay, save, url, http, track_id, header, labels):
+    rows = "".join(f"{t}{f',{t % 3}.5' * len(labels)}\n" for t in range(40))
+    path = save("log.csv", f"time,{header}\n{rows}")
+    there, here = replay(path, "--url", url, "--prefix", track_id), replay(path, "--prefix", track_id)
+    assert there.rows == here.rows != []
+    tracks = http.get("/v1/tracks", params={"prefix": track_id}).json()["items"]
+    assert [it.get("labels", {}).get("x") for it in tracks] == labels
+
+
 def test_speed_sends_each_reading_when_it_is_due(monkeypatch):
     clock = SimpleNamespace(now=0.0)
 

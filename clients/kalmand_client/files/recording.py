@@ -71,6 +71,8 @@ class Recording:
     origin: Origin | None = None
     cell: Ints | None = None
     """With an origin, each reading's row in it. For a track a column: row · columns + column."""
+    quantities: list[str] = field(default_factory=list)
+    """Where each column makes a track, the column of each of `track_ids`."""
 
     def __len__(self) -> int:
         return len(self.t)

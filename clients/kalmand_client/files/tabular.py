@@ -274,9 +274,10 @@ def _a_track_each(recording: Recording, labelled: bool) -> Recording:
 
     whole = recording.rows(np.repeat(np.arange(len(recording), dtype=np.uint32), width)[good], without="z")
     ids, track = ids if labelled else components, spread(recording.track * width)
+    quantities = components * len(recording.track_ids) if width > 1 else []
     if not good.all():
         present, track = np.unique(track, return_inverse=True)
-        ids = [ids[it] for it in present.tolist()]
+        ids, quantities = ([own[it] for it in present.tolist() if own] for own in (ids, quantities))
     cell = None if recording.cell is None else spread(recording.cell)
     return dataclasses.replace(
         whole,
@@ -285,4 +286,5 @@ def _a_track_each(recording: Recording, labelled: bool) -> Recording:
         z=z[good, None],
         cell=cell,
         names=components if width == 1 else ["value"],
+        quantities=quantities,
     )

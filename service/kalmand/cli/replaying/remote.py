@@ -16,12 +16,16 @@ from kalmand.cli.reading import counted
 from kalmand.cli.replaying import feed
 from kalmand.cli.replaying.feed import Sent
 from kalmand.cli.replaying.job import Described, Job, Past, ReplayError
+from kalmand.cli.replaying.labels import labels_of
 from kalmand.config.models import ORDERS
 from kalmand.export import Estimates
 from kalmand.export.steps import Array
 from kalmand_client import AccessError, AsyncClient, KalmandError, NotFoundError, Track
 from kalmand_client.devices.fix import MOTION
 from kalmand_client.files import Recording
+
+AT_ONCE = 16
+"""Tracks that are created together, so that they share a commit."""
 
 
 @contextlib.asynccontextmanager
@@ -100,8 +104,7 @@ class Remote:
 
     async def prepare(self, recording: Recording) -> None:
         await self._make_room(recording.track_ids)
-        if self._profile is None:
-            await self._create_tracks(recording, self.chosen[1])
+        await self._create_tracks(recording, self.chosen[1])
 
     async def _existing(self, ids: list[str]) -> dict[str, Track]:
         if len(ids) > 20:
@@ -125,23 +128,30 @@ class Remote:
                 await self._client.delete_track(id)
 
     async def _create_tracks(self, recording: Recording, config: dict[str, Any]) -> None:
-        """Each as a profile would make it from its first reading."""
-        model = config.get("model")
+        """Those that the profile cannot make, or would leave without labels. Each is as it would be."""
+        model, wanted = config.get("model"), list[tuple[str, dict[str, Any]]]()
         unsized = isinstance(model, dict) and str(model.get("type")) in ORDERS and model.get("dims") is None
         for number, row in zip(*np.unique(recording.track, return_index=True), strict=True):
-            own = config
+            labels = {} if self._job.config else labels_of(recording, number, config)
+            if self._profile and not labels:
+                continue
+            own = config | {"labels": labels} if labels else config
             if unsized:
                 z = feed.measurements(recording, row, row + 1)[0].get("z")
                 dims = len(z) if isinstance(z, list) else None if z is None else 1
                 if config.get("frame") == "wgs84" and dims != 3:
                     dims = 2
-                own = config | {"model": config["model"] | {"dims": dims}}
-            try:
-                await self._client.create_track(recording.track_ids[number], own)
-            except AccessError:
+                own = own | {"model": config["model"] | {"dims": dims}}
+            wanted.append((recording.track_ids[number], own))
+        try:
+            for start in range(0, len(wanted), AT_ONCE):
+                await asyncio.gather(
+                    *(self._client.create_track(*it) for it in wanted[start : start + AT_ONCE])
+                )
+        except KalmandError as error:
+            if isinstance(error, AccessError) or not self._job.config:
                 raise
-            except KalmandError as error:
-                raise ReplayError(f"--config: {error.detail}") from None
+            raise ReplayError(f"--config: {error.detail}") from None
 
     async def send(self, part: Recording, results: bool) -> AsyncGenerator[Sent, None]:
         batches, start = feed.batches(part, self._job.speed), 0
