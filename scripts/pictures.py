@@ -2,13 +2,15 @@
 
 python -m scripts.pictures
 
-The tutorial's come from its own first blocks. The README's needs a public log in ../shared/data.
+The tutorial's come from its own first blocks. The README's needs a public log in ../shared/data, and the
+dashboard's need Chromium.
 """
 
 import io
 import json
 import os
 import re
+import shutil
 import subprocess
 import sys
 import sysconfig
@@ -19,6 +21,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from PIL import Image
+from playwright.sync_api import sync_playwright
 
 import kalmand
 from benchmarks.harness import references
@@ -28,7 +31,7 @@ GREY, BLUE, ORANGE = "#707780", "#0072b2", "#e69f00"
 WIDEST = 1200
 
 
-def keep(picture: Figure | Path, name: str) -> None:
+def keep(picture: Figure | Path, name: str, method: Image.Quantize = Image.Quantize.MAXCOVERAGE) -> None:
     """With a palette, which makes the file a third of the size."""
     if isinstance(picture, Figure):
         for axes in picture.axes:
@@ -36,7 +39,7 @@ def keep(picture: Figure | Path, name: str) -> None:
         picture.savefig(drawn := io.BytesIO(), dpi=110)
     with Image.open(picture if isinstance(picture, Path) else drawn) as image:
         image.thumbnail((WIDEST, WIDEST), Image.Resampling.LANCZOS)
-        few = image.convert("RGB").quantize(256, Image.Quantize.MAXCOVERAGE, dither=Image.Dither.NONE)
+        few = image.convert("RGB").quantize(256, method, dither=Image.Dither.NONE)
         few.save(DOCS / "pictures" / f"{name}.png", optimize=True)
 
 
@@ -95,9 +98,31 @@ def tutorial(folder: Path) -> None:
     keep(figure, "tutorial-errors")
 
 
+def dashboard(folder: Path) -> None:
+    """The demo, once it has caught up with the clock."""
+    command = [sys.executable, "-u", "-m", "kalmand", "demo", "--port", "0"]
+    with (
+        subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as demo,
+        sync_playwright() as playwright,
+    ):
+        try:
+            url = next(line.split()[-1] for line in demo.stdout or () if "Dashboard:" in line)
+            browser = playwright.chromium.launch(executable_path=shutil.which("chromium"))
+            page = browser.new_page(viewport={"width": 1400, "height": 900})
+            page.wait_for_timeout(12_000)
+            for name, place in (("dashboard", ""), ("dashboard-track", "#/track/aircraft-alfa")):
+                page.goto(url + place)
+                page.wait_for_timeout(4000)
+                page.screenshot(path=folder / "page.png")
+                keep(folder / "page.png", name, Image.Quantize.FASTOCTREE)
+        finally:
+            demo.terminate()
+
+
 def main() -> None:
     with tempfile.TemporaryDirectory() as folder:
         tutorial(Path(folder))
+        dashboard(Path(folder))
     keep(tag(), "smoothed")
 
 

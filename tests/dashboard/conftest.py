@@ -7,6 +7,9 @@ from urllib.parse import urlsplit
 import pytest
 from playwright.sync_api import expect, sync_playwright
 
+from support import api
+from support.server import serving
+
 BROWSERS = ("chromium", "chromium-browser", "google-chrome")
 PATIENCE_MS = 20_000
 
@@ -64,3 +67,17 @@ def visit(browser, errors):
     yield visit
     for context in contexts:
         context.close()
+
+
+@pytest.fixture(scope="session")
+def own_server(tmp_path_factory):
+    with serving(tmp_path_factory.mktemp("dashboard") / "output.log") as server:
+        yield server
+
+
+@pytest.fixture
+def server(own_server):
+    """With no tracks."""
+    for track_id in api.track_ids(own_server.http):
+        own_server.http.delete(api.path(track_id))
+    return own_server

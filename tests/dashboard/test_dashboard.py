@@ -1,66 +1,18 @@
 """The page in Chromium, against real servers."""
 
-import base64
 import io
-import math
 import re
 import shlex
-import threading
-from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
-from urllib.parse import quote
 
 import pytest
-from PIL import Image, ImageColor
+from PIL import Image
 from playwright.sync_api import expect
 
 from support import api, variants
-from support.server import serving
+from support.pages import address, chart, colours, draws, names
 
 MARKUP = ['<img src=x onerror="console.error(1)">', "\"'><mark>it &amp; 100% #?é"]
 IMM = {"type": "imm", "models": [{"type": "constant_velocity", "dims": 2, "q": 50}]}
-
-
-@pytest.fixture(scope="module")
-def own_server(tmp_path_factory):
-    with serving(tmp_path_factory.mktemp("dashboard") / "output.log") as server:
-        yield server
-
-
-@pytest.fixture
-def server(own_server):
-    """With no tracks."""
-    for track_id in api.track_ids(own_server.http):
-        own_server.http.delete(api.path(track_id))
-    return own_server
-
-
-def address(server, track_id):
-    return f"{server.url}/#/track/{quote(track_id, safe='')}"
-
-
-def names(page):
-    return page.get_by_test_id("track-row").get_by_role("link")
-
-
-def chart(page, name):
-    return page.get_by_test_id(f"{name}-chart").first.locator("canvas")
-
-
-def colours(canvas):
-    """The colours that the canvas holds where it is not faint."""
-    png = base64.b64decode(canvas.evaluate("(canvas) => canvas.toDataURL()").partition(",")[2])
-    image = Image.open(io.BytesIO(png)).convert("RGBA")
-    return {pixel[:3] for _, pixel in image.getcolors(image.width * image.height) if pixel[3] > 100}
-
-
-def has_colour(canvas, wanted):
-    return any(math.dist(colour, wanted) < 8 for colour in colours(canvas))
-
-
-def draws(canvas, *marks):
-    """Whether the canvas has the style sheet's colour of each mark."""
-    script = "(node, name) => getComputedStyle(node).getPropertyValue(`--${name}`).trim()"
-    return all(has_colour(canvas, ImageColor.getrgb(canvas.evaluate(script, mark))) for mark in marks)
 
 
 def fill(http):
@@ -73,7 +25,7 @@ def fill(http):
 def test_the_empty_states_curl_line_makes_the_first_track_appear(server, visit):
     page = visit(server.url, permissions=["clipboard-read", "clipboard-write"])
     expect(page.get_by_test_id("empty")).to_be_visible()
-    page.get_by_role("button", name="Copy").click()
+    page.get_by_test_id("copy-curl").click()
     expect(page.get_by_text("Copied.")).to_be_visible()
     program, url, flag, body = shlex.split(page.evaluate("navigator.clipboard.readText()"))
     assert (program, flag) == ("curl", "-d")
@@ -266,6 +218,9 @@ def test_a_dark_phone_shows_each_view_without_scrolling_sideways(server, visit):
         return Image.open(io.BytesIO(page.screenshot())).convert("L").resize((1, 1)).getpixel((0, 0))
 
     check("empty")
+    page.get_by_test_id("new").tap()
+    check("new-config")
+    page.go_back()
     fill(server.http)
     api.run(server.http, "w" * 128, api.plane(filter=IMM), api.line(range(20)))
     expect(names(page)).to_have_count(5)
@@ -286,50 +241,6 @@ def test_a_fleet_of_2000_is_searchable_with_few_rows_in_the_page(start_server, v
     assert page.get_by_test_id("track-row").count() < 100
     page.get_by_role("searchbox").fill("1999")
     expect(names(page)).to_have_text(["car-1999"])
-
-
-@pytest.fixture
-def tiles():
-    """A server of green tiles: its address, and the (z, x, y) of each that it was asked for."""
-    picture, asked = io.BytesIO(), []
-    Image.new("RGB", (256, 256), "lime").save(picture, "png")
-
-    class Handler(BaseHTTPRequestHandler):
-        def do_GET(self):
-            asked.append(tuple(map(int, re.findall(r"\d+", self.path))))
-            self.send_response(200)
-            self.send_header("Content-Type", "image/png")
-            self.end_headers()
-            self.wfile.write(picture.getvalue())
-
-    with ThreadingHTTPServer(("127.0.0.1", 0), Handler) as mock:
-        threading.Thread(target=mock.serve_forever, args=[0.05]).start()
-        yield f"http://127.0.0.1:{mock.server_port}", asked
-        mock.shutdown()
-
-
-def test_configured_tiles_lie_under_geographic_tracks(start_server, tiles, visit):
-    origin, asked = tiles
-    env = {"KALMAND_TILES": origin + "/{z}/{x}/{y}.png", "KALMAND_TILES_ATTRIBUTION": MARKUP[0]}
-    server = start_server(env=env)
-    lat, lon = 50.3, -8.2
-    api.send(server.http, "ship", {"z": [lat, lon]}, profile="gps")
-    page = visit(server.url, also=[origin])
-    expect(page.get_by_test_id("geographic").get_by_test_id("attribution")).to_have_text(MARKUP[0])
-
-    def green():
-        picture = Image.open(io.BytesIO(page.get_by_test_id("plan-geographic").screenshot())).convert("RGB")
-        red, green, blue = picture.resize((1, 1)).getpixel((0, 0))
-        return green > max(red, blue) + 60
-
-    api.wait_until(green)
-    # The numbering of Web Mercator tiles.
-    x, y = (lon + 180) / 360, (1 - math.asinh(math.tan(math.radians(lat))) / math.pi) / 2
-    z = asked[-1][0]
-    assert z > 10
-    assert (z, int(x * 2**z), int(y * 2**z)) in asked
-    policy = server.http.get("/").headers["content-security-policy"].split("; ")
-    assert [rule.split()[0] for rule in policy if origin in rule] == ["img-src"]
 
 
 def test_the_api_docs_load_nothing_from_outside(server, visit):

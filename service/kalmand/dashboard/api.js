@@ -4,10 +4,15 @@ import { headers, protocols } from "./key.js";
 
 const RETRY_MS = { first: 250, most: 3000 };
 const CSV_PAGE = 100000;
+/** For a request that filters or reads a whole history. */
+const PATIENCE_MS = 120000;
+const TIMES = ["at", "from", "to"];
 
 function address(path, query = {}) {
   const url = new URL(`v1/${path}`, document.baseURI);
-  for (const [name, value] of Object.entries(query)) if (value != null) url.searchParams.set(name, value);
+  for (const [name, value] of Object.entries(query)) {
+    if (value != null) url.searchParams.set(name, TIMES.includes(name) ? value.toFixed(6) : value);
+  }
   return url;
 }
 
@@ -24,28 +29,32 @@ const trackPath = (id) => `tracks/${encodeURIComponent(id)}`;
 
 export const status = () => get("status", {}, 5000);
 export const track = (id) => get(trackPath(id));
-export const state = (id, at) => get(`${trackPath(id)}/state`, { at: at.toFixed(6) });
+export const state = (id, at) => get(`${trackPath(id)}/state`, { at });
 export const particles = (id, limit) => get(`${trackPath(id)}/particles`, { limit });
 export const diagnostics = (id) => get(`${trackPath(id)}/diagnostics`);
+export const history = (id, query) => get(`${trackPath(id)}/history`, query, PATIENCE_MS);
+export const profiles = async () => (await get("profiles")).items;
+export const examples = async () => (await get("examples")).items;
+
+/** A `body` is the text of JSON. */
+const send = (method, path, body, query) => request(address(path, query), PATIENCE_MS, { method, body });
+
+export const create = (id, body) => send("PUT", trackPath(id), body);
+export const patch = (id, body) => send("PATCH", trackPath(id), body);
+export const remove = (id) => send("DELETE", trackPath(id));
+export const preview = async (id, body, query) => (await send("POST", `${trackPath(id)}/preview`, body, query)).json();
+export const fit = async (id, asked) => (await send("POST", `${trackPath(id)}/fit`, JSON.stringify(asked))).json();
+
+export const serviceAddress = () => new URL(".", document.baseURI).href.replace(/\/$/, "");
 export const measurementsAddress = (id) => address(`${trackPath(id)}/measurements`).href;
-
-export async function fit(id, asked) {
-  const options = { method: "POST", body: JSON.stringify(asked) };
-  return (await request(address(`${trackPath(id)}/fit`), 120000, options)).json();
-}
-
-/** The newest `last` steps, from a time on if one is given. */
-export async function recent(id, last, { from, ...query } = {}) {
-  const span = { last, limit: last + 1, from: from?.toFixed(6) };
-  return (await get(`${trackPath(id)}/history`, { ...query, ...span })).items;
-}
+export const deviceAddress = (route) => address(`devices/${route}`).href;
 
 /** The whole history as one file. */
 export async function csv(id, kind) {
   const pages = [];
   let url = address(`${trackPath(id)}/history`, { kind, format: "csv", limit: CSV_PAGE });
   while (url) {
-    const response = await request(url, 120000);
+    const response = await request(url, PATIENCE_MS);
     const text = await response.text();
     pages.push(new Blob([pages.length ? text.slice(text.indexOf("\n") + 1) : text]));
     const next = response.headers.get("Link")?.match(/<([^>]*)>/);

@@ -71,6 +71,6 @@ export function setLocked(locked) {
 
 export function installKey(bar) {
   bar.after(form);
-  const toggle = () => (form.hidden ? show("Enter another key. Fitting needs an admin's.") : (form.hidden = true));
+  const toggle = () => (form.hidden ? show("Enter another key. Changing a track needs an admin's.") : (form.hidden = true));
   if (key) bar.querySelector("nav").prepend(button("Key", toggle, { testid: "key-change" }));
 }

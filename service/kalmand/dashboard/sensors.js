@@ -34,6 +34,13 @@ export function componentName(sensor, k) {
   return names[sensor.type]?.[k] ?? `z${k + 1}`;
 }
 
+/** How many components a sensor's z has. */
+export function sizeOf({ dims, states }, sensor) {
+  if (sensor.type in DERIVATIVES) return dims || states.filter((state) => /^[xyz]$/.test(state)).length;
+  const sizes = { linear: sensor.H?.length, expression: [sensor.h].flat().length, range_bearing: sensor.range_rate ? 3 : 2, speed_course: 2 };
+  return sizes[sensor.type] ?? 1;
+}
+
 export function isAngle({ type, angles }, k) {
   return type === "bearing" || (type === "range_bearing" && k === 1) || Boolean(angles?.includes(k));
 }

@@ -58,6 +58,7 @@ class Service extends EventTarget {
   #take(status) {
     if (status.uptime < this.status?.uptime) this.#polls = [];
     this.status = status;
+    document.body.dataset.role = status.key?.role ?? "admin";
     this.#offset = status.time - Date.now() / 1000;
     this.#polls = [...this.#polls, status].slice(-RATE_POLLS);
     const [first] = this.#polls;

@@ -1,6 +1,6 @@
 // Where a track's estimates lie on a plan: Web Mercator for latitude and longitude, else x and y as they are.
 
-import { ellipse } from "./statistics.js";
+import { ellipse, quantile, silence } from "./statistics.js";
 
 const RADIUS = 6378137;
 const ECCENTRICITY_SQUARED = 6.69437999014e-3;
@@ -56,6 +56,16 @@ export function spaceOf({ frame, dims, states }) {
   if (dims >= 2) return KINEMATIC;
   const [i, j] = [states.indexOf("x"), states.indexOf("y")];
   return i >= 0 && j >= 0 ? planar(i, j) : SCALAR;
+}
+
+/** How many times a path's long steps a jump is. */
+const JUMP = 4;
+
+/** The indices of the [t, x, y] points that follow a gap in which the object went who knows where. */
+export function breaks(points) {
+  const lengths = points.slice(1).map(([, x, y], i) => Math.hypot(x - points[i][1], y - points[i][2]));
+  const [gap, jump] = [silence(points.map(([t]) => t)), JUMP * quantile(lengths, 0.9)];
+  return lengths.flatMap((length, i) => (points[i + 1][0] - points[i][0] > gap && length > jump ? [i + 1] : []));
 }
 
 export class Box {

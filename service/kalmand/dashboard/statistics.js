@@ -55,3 +55,6 @@ export function nisBounds(dof) {
 export function quantile(values, p) {
   return Float64Array.from(values).sort()[Math.round(p * (values.length - 1))];
 }
+
+/** The gap between times from which a line between them would mislead: ten times their long ones. */
+export const silence = (times) => 10 * quantile(times.slice(1).map((t, i) => t - times[i]), 0.9);

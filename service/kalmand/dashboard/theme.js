@@ -1,30 +1,21 @@
 // Light and dark, and the style sheet's colours for canvases.
 
-const NAMES = ["card", "text", "muted", "line", "grid", "filtered", "smoothed", "predicted", "reading", "outlier", "late"];
-const KEY = "kalmand-theme";
+import { prefer, preferred } from "./preferences.js";
+
+const NAMES = ["card", "text", "muted", "line", "grid", "filtered", "smoothed", "predicted", "reading", "outlier", "late", "proposed"];
 const system = matchMedia("(prefers-color-scheme: dark)");
 
 export const colours = {};
 /** Fires `change`. */
 export const theme = new EventTarget();
 
-/** Storage throws where the browser blocks it, and the choice then lasts for this page only. */
-function stored(use) {
-  try {
-    return use(localStorage);
-  } catch {
-    return null;
-  }
-}
-
 export function installTheme(toggle) {
   const root = document.documentElement;
-  const preferred = () => (system.matches ? "dark" : "light");
+  const usual = () => (system.matches ? "dark" : "light");
   const other = () => (root.dataset.theme === "dark" ? "light" : "dark");
-  let chosen = stored((storage) => storage.getItem(KEY));
 
   function apply() {
-    root.dataset.theme = chosen ?? preferred();
+    root.dataset.theme = preferred("theme") ?? usual();
     const style = getComputedStyle(root);
     for (const name of NAMES) colours[name] = style.getPropertyValue(`--${name}`).trim();
     colours.font = `11px ${style.fontFamily}`;
@@ -34,8 +25,7 @@ export function installTheme(toggle) {
   }
 
   toggle.addEventListener("click", () => {
-    chosen = other() === preferred() ? null : other();
-    stored((storage) => (chosen ? storage.setItem(KEY, chosen) : storage.removeItem(KEY)));
+    prefer("theme", other() === usual() ? null : other());
     apply();
   });
   system.addEventListener("change", apply);

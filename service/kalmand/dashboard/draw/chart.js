@@ -1,9 +1,11 @@
-// A chart over time: axes, a caption with a readout, and a cursor that charts can share.
+// A chart over time: axes, a caption with a readout, and a cursor and a span that charts share.
 
 import { el, setText } from "../dom.js";
-import { multiples, roundStep, timeTicks, toStep } from "../format.js";
+import { multiples, roundStep, toStep } from "../format.js";
 import { quantile } from "../statistics.js";
 import { colours } from "../theme.js";
+import { timeTicks } from "../times.js";
+import { listen } from "./gestures.js";
 import { label, line } from "./marks.js";
 import { Surface } from "./surface.js";
 
@@ -26,12 +28,13 @@ export function rangeOf(estimates, values = []) {
   return [low - pad, high + pad];
 }
 
-/** Scales from a time and a value to pixels. `pinned` keeps a value at the edge that it is beyond. */
+/** Scales from a time and a value to pixels, and `t` back. `pinned` keeps a value at the edge that it is beyond. */
 export function scales([start, end], [low, high], left, top, right, bottom) {
   const exact = (value) => bottom - ((value - low) / (high - low)) * (bottom - top);
   return {
     left, top, right, bottom,
     x: (t) => left + ((t - start) / (end - start)) * (right - left),
+    t: (x) => start + ((x - left) / (right - left)) * (end - start),
     y: (value) => Math.max(-1e4, Math.min(1e4, exact(value))),
     pinned: (value) => Math.max(top + 4, Math.min(bottom - 4, exact(value))),
   };
@@ -41,46 +44,58 @@ export class Chart {
   #content = null;
   #scales = null;
 
-  /** `cursor` has the `span` of time, its own time `t`, `moveTo(t)` and `moveBy(steps)`. */
   constructor({ title, testid, cursor, signal }) {
     this.cursor = cursor;
     this.title = el("b", {}, title);
     this.readout = el("span", { testid: "readout" });
-    const attributes = { tabindex: 0, "aria-label": `${title} over time. Left and right arrows move the cursor.` };
+    const attributes = { tabindex: 0, "aria-label": `${title} over time. Arrows move the cursor, plus and minus zoom, and 0 resets.` };
     this.surface = new Surface((...frame) => this.#draw(...frame), attributes, signal);
     this.node = el("figure.chart", { testid }, el("figcaption", {}, this.title, this.readout), this.surface.node);
-    const on = (name, listener) => this.surface.canvas.addEventListener(name, listener);
-    for (const name of ["pointermove", "pointerdown"]) on(name, (event) => this.#point(event.offsetX));
-    on("pointerleave", (event) => event.pointerType === "mouse" && cursor.moveTo(null));
-    on("blur", () => cursor.moveTo(null));
-    on("keydown", (event) => {
-      const steps = { ArrowLeft: -1, ArrowRight: 1 }[event.key];
-      if (event.key === "Escape") cursor.moveTo(null);
-      if (!steps || event.altKey || event.metaKey) return;
+    this.#listen(this.surface.canvas, cursor);
+  }
+
+  #listen(canvas, cursor) {
+    const timeAt = (x) => this.#scales?.t(x) ?? null;
+    listen(canvas, {
+      hover: (pixel) => cursor.moveTo(pixel && timeAt(pixel[0])),
+      click: ([x]) => cursor.seek(timeAt(x)),
+      drag: (right) => cursor.pan(-right / (this.#scales.right - this.#scales.left)),
+      zoom: (factor, x) => cursor.zoom(factor, timeAt(x)),
+      // Charts fill the page, which the wheel must still scroll. A pinch on a touchpad comes with Ctrl.
+      scrolls: (event) => !event.ctrlKey && !event.metaKey,
+    });
+    canvas.addEventListener("blur", () => cursor.moveTo(null));
+    canvas.addEventListener("keydown", (event) => {
+      const steps = event.shiftKey ? 10 : 1;
+      const action = {
+        ArrowLeft: () => cursor.moveBy(-steps),
+        ArrowRight: () => cursor.moveBy(steps),
+        PageUp: () => cursor.pan(-0.5),
+        PageDown: () => cursor.pan(0.5),
+        Escape: () => cursor.seek(null),
+        "+": () => cursor.zoom(2),
+        "=": () => cursor.zoom(2),
+        "-": () => cursor.zoom(1 / 2),
+        0: () => cursor.choose(null),
+      }[event.key];
+      if (!action || event.altKey || event.metaKey || event.ctrlKey) return;
       event.preventDefault();
-      cursor.moveBy(steps * (event.shiftKey ? 10 : 1));
+      action();
     });
   }
 
-  /** `paint(context, scales)` draws the data, clipped to the axes. */
-  show({ range, paint, readout }) {
-    this.#content = { range, paint };
+  /** `paint(context, scales)` draws the data, clipped to the axes. `step` parts the ticks, if it is given. */
+  show({ range, step, paint, readout }) {
+    this.#content = { range, step, paint };
     setText(this.readout, readout);
     this.surface.redraw();
-  }
-
-  #point(x) {
-    if (!this.#scales) return;
-    const { left, right } = this.#scales;
-    const [start, end] = this.cursor.span;
-    this.cursor.moveTo(start + ((x - left) / (right - left)) * (end - start));
   }
 
   #draw(context, width, height) {
     if (!this.#content) return;
     const { range, paint } = this.#content;
     const [right, bottom] = [width - RIGHT, height - BOTTOM];
-    const step = roundStep(((range[1] - range[0]) * 20) / (bottom - TOP) * (height > 200 ? 1.8 : 1));
+    const step = this.#content.step ?? roundStep(((range[1] - range[0]) * 20) / (bottom - TOP) * (height > 200 ? 1.8 : 1));
     const ticks = multiples(...range, step).map((value) => [value, toStep(value, step)]);
     const left = Math.max(LEFT, ...ticks.map(([, text]) => context.measureText(text).width + 10));
     const to = (this.#scales = scales(this.cursor.span, range, left, TOP, right, bottom));

@@ -46,11 +46,15 @@ export function head(context, point, colour) {
   dot(context, point, 3.5, colour);
 }
 
-export function reading(context, [x, y], status, colour = colours.reading) {
+export function reading(context, [x, y], status, colour = colours.reading, crowded = false) {
   if (status === "outlier") {
     line(context, [[x - 4, y - 4], [x + 4, y + 4], null, [x - 4, y + 4], [x + 4, y - 4]], colours.outlier, 1.8);
   } else if (status === "reordered") {
     line(context, [[x, y - 4], [x + 4, y + 3], [x - 4, y + 3], [x, y - 4]], colours.late, 1.4);
+  } else if (crowded) {
+    Object.assign(context, { fillStyle: colour, globalAlpha: 0.6 });
+    context.fillRect(x - 1, y - 1, 2, 2);
+    context.globalAlpha = 1;
   } else {
     dot(context, [x, y], 1.7, colour, 0.75);
   }

@@ -1,12 +1,12 @@
 // A plan with equal scales on both axes. It follows its subject until the user pans or zooms.
 
-import { button, el, setText } from "../dom.js";
-import { service } from "../service.js";
+import { button, el } from "../dom.js";
 import { WORLD } from "../space.js";
+import { listen } from "./gestures.js";
 import { drawGraticule } from "./graticule.js";
+import { mapLayer } from "./map.js";
 import { TURN } from "./marks.js";
 import { Surface } from "./surface.js";
-import { drawTiles } from "./tiles.js";
 
 const MARGIN = 42;
 const KEY_PIXELS = 60;
@@ -26,12 +26,12 @@ export class Plane {
     const attributes = { role: "application", tabindex: 0, "aria-label": help, testid };
     this.surface = new Surface((...frame) => this.#draw(...frame), attributes, signal);
     this.fitButton = button("Fit", () => this.follow(), { "aria-pressed": true, title: "Keep everything in view" });
-    this.credit = el("span.credit", { hidden: "", testid: "attribution" });
+    this.map = geographic ? mapLayer(this, signal) : null;
     this.node = this.surface.node;
     this.node.classList.add("plane");
     const zoomIn = button("+", () => this.#zoom(1.6), { "aria-label": "Zoom in" });
     const zoomOut = button("−", () => this.#zoom(1 / 1.6), { "aria-label": "Zoom out" });
-    this.node.append(el("div.tools", {}, zoomIn, zoomOut, this.fitButton), this.credit);
+    this.node.append(el("div.tools", {}, this.map?.toggle, zoomIn, zoomOut, this.fitButton), this.map?.credit ?? "");
     this.#listen(this.surface.canvas);
   }
 
@@ -54,11 +54,11 @@ export class Plane {
   }
 
   /** Begins the path of an ellipse about a pixel. False if it is too small or too large to show. */
-  ellipse(context, [x, y], shape, magnified = 1) {
-    const major = shape?.major * this.scale * magnified;
+  ellipse(context, [x, y], shape) {
+    const major = shape?.major * this.scale;
     if (!(major > 2.5 && major < 2e4)) return false;
     context.beginPath();
-    context.ellipse(x, y, major, shape.minor * this.scale * magnified, -shape.angle, 0, TURN);
+    context.ellipse(x, y, major, shape.minor * this.scale, -shape.angle, 0, TURN);
     return true;
   }
 
@@ -75,6 +75,11 @@ export class Plane {
   look(box) {
     this.#fitted = false;
     this.#fit(box);
+    this.#setFollowing(false);
+  }
+
+  centreOn(point) {
+    this.centre = point;
     this.#setFollowing(false);
   }
 
@@ -120,33 +125,13 @@ export class Plane {
   }
 
   #listen(canvas) {
-    const pointers = new Map();
-    let travelled = 0;
-    const on = (name, listener) => canvas.addEventListener(name, listener, { passive: false });
-    on("pointerdown", (event) => {
-      if (event.button) return;
-      canvas.setPointerCapture(event.pointerId);
-      pointers.set(event.pointerId, [event.offsetX, event.offsetY]);
-      if (pointers.size === 1) travelled = 0;
+    listen(canvas, {
+      hover: this.onPoint,
+      click: this.onPick,
+      drag: (right, down) => this.#pan(right, down),
+      zoom: (...about) => this.#zoom(...about),
     });
-    on("pointermove", ({ pointerId, offsetX: x, offsetY: y }) => {
-      const last = pointers.get(pointerId);
-      if (!last) return this.onPoint?.([x, y]);
-      const other = [...pointers].find(([id]) => id !== pointerId)?.[1];
-      const from = ([otherX, otherY], [toX, toY]) => Math.hypot(toX - otherX, toY - otherY) || 1;
-      travelled += from(last, [x, y]);
-      pointers.set(pointerId, [x, y]);
-      if (other) this.#zoom(from(other, [x, y]) / from(other, last), ...other);
-      else if (travelled > 4) this.#pan(x - last[0], y - last[1]);
-    });
-    for (const name of ["pointerup", "pointercancel"]) on(name, (event) => pointers.delete(event.pointerId));
-    on("pointerleave", () => this.onPoint?.(null));
-    on("click", (event) => travelled <= 4 && this.onPick?.([event.offsetX, event.offsetY]));
-    on("wheel", (event) => {
-      event.preventDefault();
-      this.#zoom(Math.exp(-event.deltaY * (event.deltaMode ? 0.06 : 0.002)), event.offsetX, event.offsetY);
-    });
-    on("keydown", (event) => {
+    canvas.addEventListener("keydown", (event) => {
       if (event.ctrlKey || event.metaKey || event.altKey) return;
       if (event.key in ARROWS) this.#pan(...ARROWS[event.key].map((sign) => sign * KEY_PIXELS));
       else if (event.key === "+" || event.key === "=") this.#zoom(1.6);
@@ -159,10 +144,7 @@ export class Plane {
 
   #draw(context, width, height) {
     if (this.#following) this.#fit(this.bounds());
-    const map = this.geographic ? service.status?.map : null;
-    if (map) drawTiles(context, this, map.tiles);
-    this.credit.hidden = !map?.attribution;
-    setText(this.credit, map?.attribution ?? "");
+    this.map?.draw(context);
     const drawLabels = drawGraticule(context, this, width, height);
     this.paint(context, width, height);
     drawLabels();

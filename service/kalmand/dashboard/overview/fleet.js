@@ -1,26 +1,29 @@
 // Every track's latest state and its trail, kept current by one subscription.
 
 import * as api from "../api.js";
-import { total } from "../format.js";
+import { clamp, total } from "../format.js";
 import { statesOf } from "../sensors.js";
 import { service } from "../service.js";
-import { spaceOf } from "../space.js";
+import { breaks, spaceOf } from "../space.js";
 import { BAND, deviation } from "../statistics.js";
-import { TRAIL_POINTS, Trail } from "./trail.js";
+import { RECENT, Trail } from "./trail.js";
 
 /** Updates a second for each track: `few` up to `crowd` tracks, and `many` beyond. */
 const RATES = { few: 4, many: 1, crowd: 400 };
 /** In a larger fleet, trails grow from live updates alone. */
-const BACKFILLED = 200;
+const BACKFILLED = 1000;
+/** What the whole fleet's trails may take: buckets of history, and steps that the service reads for them. */
+const BUDGET = { buckets: 8000, steps: 2e6 };
 const RATE_SECONDS = 10;
 
 class Member {
-  trail = new Trail();
   /** The newest point on the plan, and its ellipse. */
   point = null;
   ellipse = null;
   /** Fetched for a scalar track, to tell which readings are of its first state. */
   config = null;
+  /** The times of the points of its trail that follow a gap. */
+  gaps = new Set();
   #rate = null;
   #marks = [];
 
@@ -28,6 +31,7 @@ class Member {
     this.id = update.track;
     this.space = spaceOf(update);
     this.near = near;
+    this.trail = this.#newTrail(0);
   }
 
   take(update) {
@@ -45,8 +49,10 @@ class Member {
   /** Puts steps from history before the live points. */
   backfill(steps) {
     const live = this.trail.points();
-    this.trail = new Trail();
-    for (const step of steps) this.trail.push(this.#pointOf(step, step.readings?.at(-1)));
+    const past = steps.map((step) => this.#pointOf(step, step.readings?.at(-1)));
+    this.trail = this.#newTrail(past.length + 2 * RECENT);
+    for (const point of past) this.trail.push(point);
+    if (this.space.kind !== "scalar") this.gaps = new Set(breaks(past).map((i) => past[i][0]));
     for (const point of live) if (!(point[0] <= steps.at(-1)?.t)) this.trail.push(point);
   }
 
@@ -56,6 +62,10 @@ class Member {
     if (this.#rate === null) return NaN;
     if (this.update.status === "lost") return 0;
     return silence > RATE_SECONDS ? Math.min(this.#rate, 1 / silence) : this.#rate;
+  }
+
+  #newTrail(capacity) {
+    return new Trail(capacity, this.space.kind === "scalar" ? [0, 1] : [1, 2]);
   }
 
   #count(heard, count) {
@@ -78,6 +88,7 @@ export class Fleet extends EventTarget {
   /** Goes up whenever a track comes or goes. */
   roster = 0;
   #waiting = new Set();
+  #watched = false;
   #filling = false;
   #meridian = null;
 
@@ -104,6 +115,12 @@ export class Fleet extends EventTarget {
       subscription.query.max_rate = wanted;
       subscription.restart();
     });
+  }
+
+  /** Histories are fetched only while the fleet is in view, so that they hold up no other view. */
+  set watched(watched) {
+    this.#watched = watched;
+    this.#backfill();
   }
 
   #take(updates) {
@@ -134,10 +151,13 @@ export class Fleet extends EventTarget {
     if (this.#filling) return;
     this.#filling = true;
     for (const member of this.#waiting) {
+      if (!this.#watched) break;
       this.#waiting.delete(member);
       const readings = member.space.kind === "scalar";
       if (readings) member.config = (await api.track(member.id).catch(() => null))?.config;
-      const steps = await api.recent(member.id, TRAIL_POINTS, { readings }).catch(() => []);
+      const share = (amount) => Math.ceil(amount / this.members.size);
+      const span = { width: clamp(share(BUDGET.buckets), 8, readings ? 100 : 150), last: clamp(share(BUDGET.steps), 1, 1e5) };
+      const { items: steps } = await api.history(member.id, { ...span, readings }).catch(() => ({ items: [] }));
       if (steps[0]?.mean.length === member.update.states.length) member.backfill(steps);
       this.dispatchEvent(new Event("change"));
     }

@@ -4,7 +4,7 @@ import { button, card, el, legend, setChildren, setText, trackLink } from "../do
 import { rangeOf, scales } from "../draw/chart.js";
 import { band, dot, head, line } from "../draw/marks.js";
 import { Surface } from "../draw/surface.js";
-import { describe } from "../estimate.js";
+import { describe, stateQuantity } from "../estimate.js";
 import { count } from "../format.js";
 import { colours } from "../theme.js";
 
@@ -28,7 +28,7 @@ function spark(member) {
   const life = new AbortController();
   const surface = new Surface((...frame) => paint(...frame, member.trail), { "aria-hidden": true }, life.signal);
   const [name, value] = [el("span", {}, member.id), el("b")];
-  const state = el("span.muted", {}, ` · ${member.update.states[0]}`);
+  const state = el("span.muted");
   const attributes = { href: trackLink(member.id), title: member.id, testid: "spark" };
   return {
     life,
@@ -36,7 +36,9 @@ function spark(member) {
     refresh() {
       const { update } = member;
       name.className = `status ${update.status}`;
-      setText(value, update.filtered ? describe(update, update.filtered, 0) : "no estimate yet");
+      const quantity = stateQuantity(update, 0);
+      setText(value, update.filtered ? describe(quantity, update.filtered) : "no estimate yet");
+      setText(state, update.labels && member.id.endsWith(quantity.name) ? "" : ` · ${quantity.name}`);
       surface.redraw();
     },
   };

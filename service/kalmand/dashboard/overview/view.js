@@ -2,7 +2,7 @@
 
 import { el } from "../dom.js";
 import { service } from "../service.js";
-import { emptyCard } from "./empty.js";
+import { emptyCard } from "../setup/sending.js";
 import { listCard } from "./list.js";
 import { planCard } from "./plan.js";
 import { scalarCard } from "./scalars.js";
@@ -58,7 +58,7 @@ export function overview(fleet) {
   fleet.addEventListener("change", refreshSoon);
   service.addEventListener("status", refreshSoon);
   addEventListener("keydown", (event) => {
-    if (event.key !== "/" || node.hidden || event.target.matches("input")) return;
+    if (event.key !== "/" || node.hidden || event.target.matches("input, textarea")) return;
     event.preventDefault();
     list.search.focus();
   });
@@ -67,6 +67,7 @@ export function overview(fleet) {
     node,
     show(shown) {
       node.hidden = !shown;
+      fleet.watched = shown;
       refresh();
     },
   };

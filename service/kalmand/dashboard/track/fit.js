@@ -6,7 +6,7 @@ import { count, number, numbers } from "../format.js";
 
 export function fitControls({ id, config }, onApplied) {
   const node = el("div.tuning.fitted", { role: "status", testid: "fit-result", hidden: "" });
-  const start = button("Fit noise", () => run(false), { testid: "fit", title: "Find the likeliest noise. Nothing changes until you apply it." });
+  const start = button("Fit noise", () => run(false), { testid: "fit", "data-needs": "admin", title: "Find the likeliest noise. Nothing changes until you apply it." });
 
   function result({ values, standard_errors, converged, applied, readings, log_likelihood, warnings }) {
     const rows = Object.entries(values).map(([name, value]) => [name, numbers(value), numbers(standard_errors[name])]);

@@ -3,7 +3,7 @@
 import { card, el, setText } from "../dom.js";
 import { Chart } from "../draw/chart.js";
 import { DASH, band, label, line, reading } from "../draw/marks.js";
-import { count, number } from "../format.js";
+import { number } from "../format.js";
 import { deviation, nisBounds } from "../statistics.js";
 import { colours } from "../theme.js";
 
@@ -19,27 +19,19 @@ function pointsOf(steps) {
   );
 }
 
-function verdict(points) {
-  const used = points.filter(({ status }) => status !== "outlier");
-  if (!used.length) return "no innovations yet";
-  const inside = used.filter(({ nis, dof }) => nis >= nisBounds(dof)[0] && nis <= nisBounds(dof)[1]);
-  const sum = (name) => used.reduce((all, point) => all + point[name], 0);
-  const share = Math.round((100 * inside.length) / used.length);
-  return `${share}% of ${count(used.length)} within the 95% bounds; mean per dof ${number(sum("nis") / sum("dof"), 3)} (ideal 1)`;
-}
-
 export function nisPanel({ cursor, signal }) {
   const chart = new Chart({ title: "NIS", testid: "nis-chart", cursor, signal });
-  const note = el("span.muted", { testid: "nis-summary" });
+  const note = el("span.muted");
+  let [points, from] = [[], null];
 
-  function show({ steps }) {
-    const points = pointsOf(steps);
+  function show({ steps, bucket }) {
+    setText(note, bucket ? "thinned, which keeps the largest" : "each reading against its prediction");
+    if (steps !== from) points = pointsOf((from = steps));
     const dofs = [...new Set(points.map(({ dof }) => dof))].sort((a, b) => a - b);
     const bound = nisBounds(dofs.at(-1) ?? 1)[1];
     const highest = Math.max(0, ...points.slice(-5000).map(({ nis, status }) => (status === "outlier" ? 0 : nis)));
     const top = Math.min(Math.max(1.5 * bound, 1.1 * highest), 4 * bound);
     const here = points.filter(({ t }) => t === cursor.step.t);
-    setText(note, verdict(points));
     chart.show({
       range: [-top / 30, top],
       readout: here.map(({ nis, status }) => number(nis) + (status === "outlier" ? " (outlier)" : "")).join(", ") || "–",
@@ -49,7 +41,7 @@ export function nisPanel({ cursor, signal }) {
           band(context, [[to.left, low, high], [to.right, low, high]], colours.reading, 0.12 / dofs.length);
           for (const y of [low, high]) line(context, [[to.left, y], [to.right, y]], colours.muted, 1, DASH);
         }
-        for (const { t, nis, status } of points) reading(context, [to.x(t), to.pinned(nis)], status, colours.filtered);
+        for (const { t, nis, status } of points) reading(context, [to.x(t), to.pinned(nis)], status, colours.filtered, points.length > (to.right - to.left) / 2);
         for (const dof of dofs) {
           const high = nisBounds(dof)[1];
           label(context, `${number(high)} for ${dof} dof`, to.right - 2, to.y(high) - 8, "right");
@@ -58,5 +50,5 @@ export function nisPanel({ cursor, signal }) {
     });
   }
 
-  return { node: card("Consistency", "panel-nis", [note], chart.node), show };
+  return { node: card("Innovations", "panel-nis", [note], chart.node), show };
 }

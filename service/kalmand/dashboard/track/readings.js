@@ -3,6 +3,7 @@
 import { card } from "../dom.js";
 import { Chart, rangeOf } from "../draw/chart.js";
 import { TURN, reading } from "../draw/marks.js";
+import { motionQuantities } from "../estimate.js";
 import { number } from "../format.js";
 import { componentName, isAngle, readingsOf, stateRead } from "../sensors.js";
 
@@ -26,6 +27,7 @@ export function readingsPanel({ track, cursor, signal }) {
     z.forEach((_, k) => {
       const key = `${k} ${name}`;
       if (!sensor || charts.has(key) || stateRead(track, sensor, k) >= 0) return;
+      if (sensor.type === "speed_course" && motionQuantities(track).length) return;
       const chart = new Chart({ title: `${name}: ${componentName(sensor, k)}`, testid: "reading-chart", cursor, signal });
       charts.set(key, { name, k, chart });
       node.append(chart.node);

@@ -1,8 +1,10 @@
 // The track's figures, and the legend that its panels share.
 
 import { el, figures, legend } from "../dom.js";
-import { count, duration, number, time } from "../format.js";
+import { describeMotion, motionQuantities } from "../estimate.js";
+import { count, duration } from "../format.js";
 import { service } from "../service.js";
+import { time } from "../times.js";
 
 export function summaryPanel({ track, cursor, signal }) {
   const list = el("dl.figures");
@@ -12,19 +14,21 @@ export function summaryPanel({ track, cursor, signal }) {
     accepted: "Accepted",
     reordered: "Late",
     backfilled: "Backfilled",
-    outlier: "Outliers",
+    // Later readings may overturn a learner's verdict, and the charts show the last one.
+    outlier: track.learned ? "Outliers on arrival" : "Outliers",
     duplicate: "Duplicates",
     rejected: "Rejected",
     age: "Last heard",
     steps: "Steps shown",
     time: "Values at",
+    ...(motionQuantities(track).length ? { motion: "Speed, course" } : {}),
   });
   const keys = legend([
     ["key.reading", "reading"],
     ["key.late", "late"],
     ["key.outlier", "outlier"],
     ["key.line.filtered", "filtered"],
-    ["key.line.smoothed", `smoothed, ${number(track.config.lag)} steps behind`],
+    ["key.line.smoothed", "smoothed"],
     ["key.line.predicted", "predicted"],
     ["key.band.filtered", "95% region"],
     ...(track.abilities.includes("particles") ? [["key.cloud", "particles"]] : []),
@@ -39,7 +43,8 @@ export function summaryPanel({ track, cursor, signal }) {
       filter: track.filter,
       model: track.config.model.type.replaceAll("_", " "),
       age: `${duration(service.now() - heard)} ago`,
-      steps: count(data.steps.length),
+      steps: count(data.steps.length) + (data.bucket ? ", thinned" : ""),
+      motion: (cursor.step && describeMotion(track, cursor.step)) || null,
       time: cursor.step && time(cursor.step.t),
     });
   }
