@@ -34,7 +34,7 @@ def main() -> None:
 
     console = Console()
     if not console.is_terminal:
-        console.width = 140
+        console.width = 170
     machine = f"{platform.system()} {platform.machine()}, {os.cpu_count()} cores"
     console.print(f"{machine}, Python {platform.python_version()}", highlight=False)
     arguments.disk.mkdir(parents=True, exist_ok=True)

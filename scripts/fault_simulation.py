@@ -39,13 +39,15 @@ class Host(httpx.BaseTransport):
         self._stop, self._serving = asyncio.Event(), self._loop.create_task(asyncio.sleep(0))
         self.http = httpx.Client(transport=self, base_url="http://localhost", trust_env=False)
 
-    def start(self, store: Store, checkpoint_every: int) -> None:
+    def start(self, store: Store, checkpoint_every: int, limits: Limits | None = None) -> None:
         async def serve(stop: asyncio.Event) -> None:
             async with service.running(stop):
                 await stop.wait()
 
         self._halt()
-        service = self._app.state.service = SingleService(store, Metrics(Limits()), checkpoint_every)
+        service = self._app.state.service = SingleService(
+            store, Metrics(limits or Limits()), checkpoint_every
+        )
         self._stop = asyncio.Event()
         self._serving = self._loop.create_task(serve(self._stop))
         started = self._loop.create_task(service.startup.wait())
@@ -83,12 +85,14 @@ class Episode:
         self.faults = Faults(seed, chance.choice((0.05, 0.1, 0.25)))
         self._every, self._kinds = chance.choice((1, 70, 300)), chance.sample([*mixed_load.CONFIGS], KINDS)
         self._seed, self._tried, self._reference = seed, tried, reference
+        # In every other episode, each track leaves memory whenever it can.
+        self._limits = Limits(resident_bytes=0, quiet_seconds=0) if seed % 2 else Limits()
         self._store = kind(MemoryStore(), self.faults)
         self._known: mixed_load.Document | None = None
 
     def run(self) -> None:
         self._reference.start(MemoryStore(), 10**9)
-        self._tried.start(self._store, self._every)
+        self._tried.start(self._store, self._every, self._limits)
         try:
             writes = filter(_is_compared, mixed_load.writes(SENDER, self._kinds, self._seed))
             for write in itertools.islice(writes, WRITES):
@@ -101,7 +105,7 @@ class Episode:
     def _restart(self) -> None:
         self._store.cut = True
         self._store = type(self._store)(self._store.disk, self.faults)
-        self._tried.start(self._store, self._every)
+        self._tried.start(self._store, self._every, self._limits)
 
     def _expected(self) -> mixed_load.Document:
         self._known = self._known or mixed_load.state(self._reference.http, SENDER)

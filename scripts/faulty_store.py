@@ -3,7 +3,7 @@
 import asyncio
 import random
 from collections import Counter
-from collections.abc import AsyncIterator, Iterator
+from collections.abc import AsyncIterator, Iterator, Sequence
 
 from kalmand.storage.base import Checkpoint, Chunk, FullError, StoreError
 from kalmand.storage.memory import MemoryStore
@@ -26,7 +26,9 @@ class Faults:
 def _steps(checkpoint: Checkpoint) -> Iterator[tuple[str, Checkpoint]]:
     """The parts that a store without transactions makes durable one by one."""
     yield from (("a chunk", Checkpoint(chunks=[it])) for it in checkpoint.chunks)
-    yield from (("a snapshot", Checkpoint(snapshots=[it])) for it in checkpoint.snapshots)
+    yield from (
+        ("a snapshot", Checkpoint(snapshots=[it], heads=checkpoint.heads)) for it in checkpoint.snapshots
+    )
     yield from (("an expiry", Checkpoint(expired=[it])) for it in checkpoint.expired)
     yield from (("a drop", Checkpoint(dropped=[it])) for it in checkpoint.dropped)
     if checkpoint.trim is not None:
@@ -75,6 +77,14 @@ class FaultyStore:
 
     def snapshots(self) -> AsyncIterator[tuple[int, bytes]]:
         return self.disk.snapshots()
+
+    def heads(self) -> AsyncIterator[tuple[int, bytes | None]]:
+        return self.disk.heads()
+
+    async def fetch(self, keys: Sequence[int]) -> dict[int, bytes]:
+        for _ in range(self._faults.chance.choice((0, 1, 30))):
+            await asyncio.sleep(0)
+        return await self.disk.fetch(keys)
 
     def chunks(self, key: int, start: int, end: int, *, newest_first: bool = False) -> AsyncIterator[Chunk]:
         return self.disk.chunks(key, start, end, newest_first=newest_first)

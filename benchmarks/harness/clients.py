@@ -9,11 +9,12 @@ from contextlib import asynccontextmanager
 
 from benchmarks.harness.fleet import Lanes
 from benchmarks.harness.servers import HOST
+from kalmand_client.packing import is_packed
 
 OnReply = Callable[[bytes], None]
 
 _CONTENT_LENGTH = re.compile(rb"\r\ncontent-length: *(\d+)", re.IGNORECASE)
-_TEXT, _PING, _PONG = 0x81, 0x89, 0x8A
+_TEXT, _BINARY, _PING, _PONG = 0x81, 0x82, 0x89, 0x8A
 _BUFFER_BYTES = 2**22
 _PATIENCE = 120
 """Seconds that the last replies may take, after which the server counts as hung."""
@@ -39,11 +40,12 @@ async def over_websocket(
             head = await reader.readuntil(b"\r\n\r\n")
             if not head.startswith(b"HTTP/1.1 101"):
                 raise RuntimeError(f"Expected a WebSocket, and got {head!r}.")
+            sending = _BINARY if frames and is_packed(frames[0]) else _TEXT
             sent, answered, received = 0, 0, bytearray()
             while True:
                 if time.perf_counter() < deadline:
                     more = frames[sent : answered + in_flight]
-                    writer.write(b"".join(_frame(_TEXT, payload) for payload in more))
+                    writer.write(b"".join(_frame(sending, payload) for payload in more))
                     sent += len(more)
                 if answered == sent:
                     return
@@ -52,13 +54,13 @@ async def over_websocket(
                     raise RuntimeError("The server dropped the WebSocket.")
                 received += data
                 for kind, payload in _take_frames(received):
-                    if kind == _TEXT:
+                    if kind in (_TEXT, _BINARY):
                         on_reply(payload)
                         answered += 1
                     elif kind == _PING:
                         writer.write(_frame(_PONG, payload))
                     else:
-                        raise RuntimeError(f"Expected a text frame, and got {kind:#x}: {payload[:200]!r}.")
+                        raise RuntimeError(f"Expected a reply, and got {kind:#x}: {payload[:200]!r}.")
 
     await asyncio.wait_for(asyncio.gather(*map(drive, lanes)), seconds + _PATIENCE)
 
@@ -111,5 +113,5 @@ def _take_frames(received: bytearray) -> Iterator[tuple[int, bytes]]:
         end = start + (int.from_bytes(received[2:start]) if start > 2 else received[1])
         if len(received) < end:
             return
-        yield received[0], bytes(received[start:end])
+        yield received[0], bytes(memoryview(received)[start:end])
         del received[:end]

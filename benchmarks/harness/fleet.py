@@ -4,12 +4,16 @@ from collections.abc import Sequence
 
 import numpy as np
 import orjson
+from numpy.typing import NDArray
+
+from kalmand_client.packing import pack
 
 LAG = 10
 HORIZON = 1.0
 PROCESS_NOISE = 0.5
 SENSOR_VARIANCE = 25.0
 PRIOR_VARIANCE = 1e4
+HOME, METRES_A_DEGREE = np.array([50.0, 8.0]), np.array([111_229, 71_696])
 
 CONFIG = {
     "model": {"type": "constant_velocity", "dims": 2, "q": PROCESS_NOISE},
@@ -26,9 +30,13 @@ Lanes = Sequence[Sequence[bytes]]
 class Fleet:
     """Seeded tracks that move as `CONFIG` says. Each call goes on where the last one ended."""
 
-    def __init__(self, tracks: int, seed: int = 0) -> None:
+    def __init__(
+        self, tracks: int, seed: int = 0, *, geographic: bool = False, prefix: str = "track"
+    ) -> None:
+        """A `geographic` one gives the same motion as latitude and longitude, to a centimetre."""
+        self._geographic = geographic
         self._rng = np.random.default_rng(seed)
-        self._names = [f"track-{number}" for number in range(tracks)]
+        self._names = [f"{prefix}-{number}" for number in range(tracks)]
         self._milliseconds = np.zeros(tracks, dtype=np.int64)
         self._position = self._rng.normal(0, 100, (tracks, 2))
         self._velocity = self._rng.normal(0, 10, (tracks, 2))
@@ -49,7 +57,21 @@ class Fleet:
                 del items[:whole]
         return lanes
 
+    def packed_frames(self, steps: int, frame_size: int) -> Lanes:
+        """The same as arrays, on one connection. The frame size must divide the number of tracks."""
+        frames = []
+        for _ in range(steps):
+            t, z = self._move()
+            for start in range(0, len(t), frame_size):
+                rows = slice(start, start + frame_size)
+                frames.append(pack({"track": self._names[rows], "t": t[rows], "z": z[rows]}))
+        return [frames]
+
     def _step(self) -> list[dict[str, object]]:
+        rows = zip(self._names, *(it.tolist() for it in self._move()), strict=True)
+        return [{"track": name, "t": t, "z": reading} for name, t, reading in rows]
+
+    def _move(self) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
         gaps = self._rng.integers(500, 1500, len(self._names))
         dt = gaps[:, None] / 1000
         first, second, error = self._rng.standard_normal((3, *self._position.shape))
@@ -58,6 +80,7 @@ class Fleet:
         self._position += dt * (self._velocity + kick * (first / 2 + second / np.sqrt(12)))
         self._velocity += kick * first
         self._milliseconds += gaps
-        z = np.round(self._position + np.sqrt(SENSOR_VARIANCE) * error, 3)
-        rows = zip(self._names, (self._milliseconds / 1000).tolist(), z.tolist(), strict=True)
-        return [{"track": name, "t": t, "z": reading} for name, t, reading in rows]
+        z = self._position + np.sqrt(SENSOR_VARIANCE) * error
+        return self._milliseconds / 1000, np.round(
+            HOME + z / METRES_A_DEGREE, 7
+        ) if self._geographic else np.round(z, 3)

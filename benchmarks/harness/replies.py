@@ -1,9 +1,13 @@
 """Checks that a timed service did the work: all was accepted, and the estimates are its rival's."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import orjson
+
+from kalmand_client._columnar import results_of
+from kalmand_client.packing import is_packed, unpack
 
 TOLERANCE = 1e-8
 _SAMPLE_SIZE = 2000
@@ -12,7 +16,9 @@ _SAMPLE_SIZE = 2000
 class Replies:
     """Counts accepted measurements without parsing, and keeps the first replies as a sample."""
 
-    def __init__(self, frame_size: int) -> None:
+    def __init__(self, frame_size: int, frames: Sequence[bytes] = (), gated: bool = False) -> None:
+        """Replies to `frames` of arrays need them, to tell each row's track. A gate may turn a few away."""
+        self._frames, self._statuses = frames, ("accepted", "outlier") if gated else ("accepted",)
         self.accepted = 0
         self.size = 0
         """Bytes, over all replies."""
@@ -20,7 +26,11 @@ class Replies:
         self._sample: list[bytes] = []
 
     def add(self, reply: bytes) -> None:
-        if reply.count(b'"accepted"') != self._frame_size:
+        if is_packed(reply):
+            taken = sum(len(it["rows"]) for it in unpack(reply)["groups"] if it["status"] in self._statuses)
+        else:
+            taken = sum(reply.count(b'"%b"' % it.encode()) for it in self._statuses)
+        if taken != self._frame_size:
             raise RuntimeError(f"Not every measurement was accepted. The reply begins {reply[:500]!r}.")
         if self.accepted < _SAMPLE_SIZE:
             self._sample.append(reply)
@@ -41,7 +51,12 @@ class Replies:
             _require_same(ours[key], theirs[key], f"{key[0]} at t={key[1]}: result")
 
     def _results(self) -> dict[tuple[str, float], Any]:
-        frames = [orjson.loads(reply) for reply in self._sample]
+        frames = [
+            results_of(unpack(reply), unpack(self._frames[k])["track"])
+            if is_packed(reply)
+            else orjson.loads(reply)
+            for k, reply in enumerate(self._sample)
+        ]
         results = [result for frame in frames for result in (frame if isinstance(frame, list) else [frame])]
         return {(result["track"], round(result["t"], 6)): result for result in results}
 

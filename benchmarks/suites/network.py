@@ -1,5 +1,6 @@
 """Measurements a second through the network: kalmand with fsync on, against FastAPI and FilterPy."""
 
+import functools
 import math
 import sys
 import time
@@ -29,10 +30,18 @@ class Case:
     transport: Literal["websocket", "http"]
     frame_size: int
     reply: Literal["full", "filtered", "ack"]
+    columnar: bool = False
+    gps: bool = False
+    """On that profile, which learns its noise, and not on the fleet's own config."""
 
     @property
     def name(self) -> str:
-        return f"{self.transport}-{self.frame_size}-{self.reply}"
+        return f"{self.transport}-{self.frame_size}-{self.reply}" + "-columnar" * self.columnar
+
+    @property
+    def plain(self) -> "Case":
+        """The same load as the peers take it."""
+        return replace(self, columnar=False, gps=False)
 
     @property
     def connections(self) -> int:
@@ -46,14 +55,16 @@ class Case:
     @property
     def ceiling(self) -> int:
         """Measurements prepared for each second of timing. A faster service just finishes early."""
-        return min(500_000, 100_000 * self.frame_size)
+        return min(150_000 if self.gps else 600_000 if self.columnar else 500_000, 100_000 * self.frame_size)
 
 
 TARGETS = {
+    Case("websocket", 500, "full", columnar=True): (40, 60),
+    Case("websocket", 500, "ack", columnar=True): (120, 200),
     Case("websocket", 500, "full"): (15, 25),
     Case("websocket", 500, "ack"): (40, 100),
     Case("websocket", 1, "full"): (4, 10),
-    Case("http", 1, "full"): (1.5, 3),
+    Case("http", 1, "full"): (4, 7),
 }
 """The required ratio and the aim, both to the FilterPy service giving full replies."""
 CASES = list(TARGETS)
@@ -72,8 +83,8 @@ class Timing:
 
 
 async def send(server: servers.Server, case: Case, lanes: Lanes, seconds: float) -> Timing:
-    replies = Replies(case.frame_size)
-    job = (server.port, f"profile={servers.PROFILE}&reply={case.reply}", lanes, seconds, replies.add)
+    replies, profile = Replies(case.frame_size, lanes[0], case.gps), "gps" if case.gps else servers.PROFILE
+    job = (server.port, f"profile={profile}&reply={case.reply}", lanes, seconds, replies.add)
     server_cpu, client_cpu, start = server.cpu_seconds(), time.process_time(), time.perf_counter()
     if case.transport == "http":
         await clients.over_http(*job)
@@ -86,42 +97,53 @@ async def send(server: servers.Server, case: Case, lanes: Lanes, seconds: float)
 class Load:
     """A case's frames, encoded beforehand."""
 
-    def __init__(self, case: Case, seconds: float, tracks: int = TRACKS) -> None:
+    def __init__(self, case: Case, seconds: float, tracks: int = TRACKS, share: float = 1) -> None:
         self._case, self._seconds, self._tracks = case, seconds, tracks
-        fleet = Fleet(tracks)
+        fleet = Fleet(tracks, geographic=case.gps)
         self._warm_up = fleet.frames(LAG + 1, tracks)
-        steps = math.ceil(case.ceiling * seconds / tracks)
-        self._lanes = fleet.frames(steps, case.frame_size, case.connections)
+        steps = math.ceil(share * case.ceiling * seconds / tracks)
+        self._lanes = (
+            fleet.packed_frames(steps, case.frame_size)
+            if case.columnar
+            else fleet.frames(steps, case.frame_size, case.connections)
+        )
 
     def warm(self, server: servers.Server) -> None:
         """Make the tracks and fill their lag, so that each timed step has all of its work to do."""
-        run_loop(send(server, Case("websocket", self._tracks, "ack"), self._warm_up, 600))
+        run_loop(send(server, Case("websocket", self._tracks, "ack", gps=self._case.gps), self._warm_up, 600))
 
     def time(self, server: servers.Server) -> Timing:
         return run_loop(send(server, self._case, self._lanes, self._seconds))
 
 
-def peer_rate(case: Case, options: Options) -> float:
-    load = Load(case, options.seconds)
-    with servers.filterpy() as server:
+def timed(case: Case, options: Options, tracks: int = TRACKS, *, peer: bool = False) -> Timing:
+    """On a new process, of kalmand or of the FilterPy service."""
+    # The peer gets through a small part of what kalmand does.
+    load = Load(case.plain if peer else case, options.seconds, tracks, 0.2 if peer else 1)
+    with servers.filterpy() if peer else servers.kalmand(options.scratch) as server:
         load.warm(server)
-        return load.time(server).rate
+        return load.time(server)
 
 
 def compare(case: Case, options: Options, tracks: int = TRACKS) -> tuple[Timing, Timing]:
-    """Time new processes of kalmand and of its peer, one after the other, on the same frames."""
-    load, timings = Load(case, options.seconds, tracks), []
-    for starting in (servers.kalmand(options.scratch), servers.filterpy()):
-        with starting as server:
-            load.warm(server)
-            timings.append(load.time(server))
-    ours, peer = timings
+    """Time kalmand and its peer, one after the other, on the same readings."""
+    ours, peer = timed(case, options, tracks), timed(case, options, tracks, peer=True)
     ours.replies.require_agreement(peer.replies)
     return ours, peer
 
 
 def run(options: Options) -> Table:
-    figures = ("kalmand /s", "FilterPy /s", "ratio", "required", "aim", "result", "like for like")
+    figures = (
+        "kalmand /s",
+        "FilterPy /s",
+        "ratio",
+        "required",
+        "aim",
+        "result",
+        "like for like",
+        "gps /s",
+        "gps ratio",
+    )
     table = Table(
         Column("case", no_wrap=True),
         *(Column(figure, justify="right") for figure in (*figures, "CPU µs each", "client load")),
@@ -129,17 +151,22 @@ def run(options: Options) -> Table:
         title=f"{TRACKS:,} tracks, uneven dt, lag {LAG}: kalmand with fsync on, FilterPy in memory",
         caption="A case is transport-frame size-reply. 'ratio' is to the FilterPy service's full replies, "
         "and 'like for like' is to that service with the case's own reply. CPU time is kalmand's. "
+        "'gps' is the same motion on that profile. "
         "A client load near 100% of a core means that the client set the pace.",
     )
-    peer_rates = {}
+    peer_timing = functools.cache(lambda case: timed(case, options, peer=True))
     for case in CASES:
         if options.match not in case.name:
             continue
         print(f"Timing {case.name}", file=sys.stderr)
-        ours, peer = compare(case, options)
-        peer_rates[case] = peer.rate
+        ours, peer, gps = (
+            timed(case, options),
+            peer_timing(case.plain),
+            timed(replace(case, gps=True), options),
+        )
+        ours.replies.require_agreement(peer.replies)
         full = replace(case, reply="full")
-        full_rate = peer_rates.get(full) or peer_rate(full, options)
+        full_rate = peer_timing(full.plain).rate
         ratio, (required, aim) = ours.rate / full_rate, TARGETS[case]
         table.add_row(
             case.name,
@@ -150,6 +177,8 @@ def run(options: Options) -> Table:
             f"{aim:g}×",
             verdict(ratio, required, aim),
             f"{ours.rate / peer.rate:.1f}×" if case != full else "",
+            f"{gps.rate:,.0f}",
+            f"{gps.rate / full_rate:.1f}×",
             f"{1e6 * ours.server_cpu / ours.replies.accepted:.1f}",
             f"{ours.client_cpu / ours.seconds:.0%}",
         )

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from kalmand_client import _columnar
 from kalmand_client._encoding import encode
 from kalmand_client._lookup import configs_of, sensor_size, tracks_of
 from kalmand_client._transport import Transport
@@ -39,13 +40,27 @@ async def send_table(
     order = np.argsort(table.t, kind="stable").tolist()
     numbers = table.z.shape[1] + sum(map(_most_numbers, table.fields.values()))
     step = max(1, min(BATCH_ROWS, BATCH_NUMBERS // numbers))
-    query = {"profile": profile, "reply": reply}
+    query, suits = {"profile": profile, "reply": reply}, _columnar.suits(table, sizes)
     replies: list[dict[str, Any]] = []
     while rows := order[len(replies) : len(replies) + step]:
-        body = encode(list(_measurements(table, rows, ids, sizes)))
+        packed = suits and transport.takes_arrays
+        body = (
+            _columnar.encode(table, rows, ids, sizes)
+            if packed
+            else encode(list(_measurements(table, rows, ids, sizes)))
+        )
         try:
-            replies += await transport.request("POST", "/v1/measurements", query, body)
+            found = await transport.request("POST", "/v1/measurements", query, body)
+            replies += (
+                _columnar.results_of(found, [ids[it] for it in table.track[rows].tolist()])
+                if packed
+                else found
+            )
         except KalmandError as error:
+            # An earlier release takes the bytes for JSON that is not valid, or nests too deep.
+            if packed and error.status == 400:
+                transport.takes_arrays = False
+                continue
             # The service's limits may be lower than its defaults. It stores nothing of a batch it refuses.
             if error.code == "limit" and error.status in (413, 422) and len(rows) > 1:
                 step = len(rows) // 2

@@ -20,6 +20,7 @@ from websockets.frames import CloseCode
 
 from kalmand_client._encoding import plain
 from kalmand_client.errors import KalmandError, NotFoundError, UnavailableError, from_response
+from kalmand_client.packing import MEDIA_TYPE, is_packed, unpack
 
 logger = logging.getLogger("kalmand_client")
 
@@ -71,6 +72,8 @@ class Transport:
         self._credentials = {"Authorization": f"Bearer {key}"} if key else {}
         self.timeout = timeout
         self.retry_for = retry_for
+        self.takes_arrays = True
+        """Until the service turns out to be of a release before them."""
         # A proxy named in the environment cannot reach this machine's loopback.
         self._direct = parts.hostname in ("localhost", "127.0.0.1", "::1")
         mounts = {f"all://{parts.netloc.rpartition('@')[2]}": None} if self._direct else None
@@ -99,7 +102,7 @@ class Transport:
         """
         timeout = httpx.Timeout(self.timeout, read=self.timeout + work)
         backoff = Backoff(self.retry_for)
-        headers = {"Content-Type": "application/json"} if body else None
+        headers = {"Content-Type": MEDIA_TYPE if is_packed(body) else "application/json"} if body else None
         address = self._address(path, query or {})
         maybe_done = False
         while True:
@@ -120,11 +123,12 @@ class Transport:
                 raise error
             await backoff.wait(error, _seconds(response.headers.get("Retry-After", "")))
 
-    async def pages(self, path: str, query: Query) -> AsyncIterator[list[Any]]:
+    async def pages(self, path: str, query: Query) -> AsyncIterator[Any]:
+        """The items of each page, or all of a page of arrays."""
         cursor = None
         while True:
             page = await self.request("GET", path, {**query, "cursor": cursor})
-            yield page["items"]
+            yield page.get("items", page)
             if (cursor := page["next"]) is None:
                 return
 
@@ -165,8 +169,8 @@ class Transport:
 
     def decode(self, body: bytes) -> Any:
         try:
-            return orjson.loads(body)
-        except orjson.JSONDecodeError:
+            return unpack(body) if is_packed(body) else orjson.loads(body)
+        except (ValueError, KeyError):
             raise KalmandError("bad_reply", f"{self.url} did not answer in JSON; is it kalmand?") from None
 
     def _address(self, path: str, query: Query) -> str:

@@ -273,8 +273,18 @@ class AsyncClient:
         # Pages do not name the states. Asked for meanwhile, the names add no round trip.
         names = asyncio.create_task(states_of(self._transport, [str(track)]))
         try:
-            async for page in self._transport.pages(route, query):
-                yield History.of(page, readings, (await names).get(str(track)))
+            while True:
+                packed = self._transport.takes_arrays and not readings
+                try:
+                    async for page in self._transport.pages(
+                        route, query | {"format": "msgpack" if packed else None}
+                    ):
+                        yield History.of(page, readings, (await names).get(str(track)))
+                    return
+                except KalmandError as error:
+                    if not (packed and error.detail.startswith("format:")):
+                        raise
+                    self._transport.takes_arrays = False
         finally:
             names.cancel()
 

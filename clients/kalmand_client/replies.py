@@ -292,9 +292,15 @@ class History:
     learned: list[Learned] | None = None
 
     @classmethod
-    def of(cls, steps: list[dict[str, Any]], readings: bool, states: list[str] | None = None) -> Self:
-        """From the items of a page."""
-        if not steps:
+    def of(
+        cls, steps: list[dict[str, Any]] | dict[str, Any], readings: bool, states: list[str] | None = None
+    ) -> Self:
+        """From the items of a page, or from its arrays."""
+        if isinstance(steps, dict) and len(steps["t"]):
+            own = states if states and len(states) == steps["mean"].shape[1] else None
+            given: dict[str, Any] = {name: np.array(steps[name]) for name in _ARRAYS if name in steps}
+            return cls(**given, states=own)
+        if isinstance(steps, dict) or not steps:
             arrays = np.empty(0), np.empty((0, 0)), np.empty((0, 0, 0))
             return cls(*arrays, [] if readings else None, states=states)
         return cls(

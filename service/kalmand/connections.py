@@ -78,6 +78,35 @@ class Door:
         await response(scope, receive, send)
 
 
+class _Corked:
+    """A transport that sends a response's head together with its body, which halves the system calls."""
+
+    def __init__(self, transport: asyncio.Transport) -> None:
+        self._transport, self._head = transport, b""
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._transport, name)
+
+    def write(self, data: bytes) -> None:
+        if self._head:
+            self._transport.writelines((self._head, data))
+            self._head = b""
+        elif data.startswith(b"HTTP/"):
+            self._head = data
+            asyncio.get_running_loop().call_soon(self._flush)
+        else:
+            self._transport.write(data)
+
+    def _flush(self) -> None:
+        if self._head and not self._transport.is_closing():
+            self._transport.write(self._head)
+        self._head = b""
+
+    def close(self) -> None:
+        self._flush()
+        self._transport.close()
+
+
 class Http(HttpToolsProtocol):
     """It declines every upgrade but to a WebSocket. The parser would drop the body of such a request."""
 
@@ -87,6 +116,7 @@ class Http(HttpToolsProtocol):
 
     def connection_made(self, transport: asyncio.Transport) -> None:  # type: ignore[override]
         super().connection_made(transport)
+        self._corked: Any = _Corked(transport)
         if len(self.connections) > self._door.room:
             self._admitted = False
             self._door.keep_briefly(transport)
@@ -125,6 +155,8 @@ class Http(HttpToolsProtocol):
             self.app = self._door.refuse
         if not self._declined:
             super().on_headers_complete()
+            if self.cycle:
+                self.cycle.transport = self._corked
 
     def on_message_complete(self) -> None:
         if not self._declined:

@@ -19,7 +19,7 @@ from kalmand.api.requests import holder_of
 from kalmand.engine.holder import Holder
 from kalmand.estimation import batch
 from kalmand.settings import Settings
-from support import api
+from support import api, columnar
 from support.old_node import OldNode
 
 POISON = 66613.0
@@ -30,7 +30,7 @@ def with_deep_route(*arguments):
 
     @app.post("/v1/tracks/{id}/{rest:path}")
     async def echo(request: Request, id: str, rest: str):
-        track = json.loads((await holder_of(request, id)).get_track(id))
+        track = json.loads(await (await holder_of(request, id)).get_track(id))
         return [track["id"], rest, request.url.query, await request.json()]
 
     return app
@@ -88,6 +88,10 @@ def test_a_route_at_any_depth_below_a_track_runs_on_its_owner(nodes, track_id, r
     for http in nodes:
         reply = http.post(api.path(track_id, f"/{rest}?a=1"), json={"b": 2})
         assert api.body(reply) == [track_id, rest, "a=1", {"b": 2}]
+
+
+def test_arrays_cross_to_their_owners_and_their_results_come_back_as_arrays(nodes):
+    columnar.assert_same_as_short_lists(nodes[0], "full")
 
 
 def test_only_a_rejected_measurement_is_a_422(nodes, track_id):

@@ -19,7 +19,7 @@ from kalmand.config.schema import Config
 from kalmand.engine import checkpoints, queries
 from kalmand.engine.engine import Engine
 from kalmand.engine.metrics import Metrics
-from kalmand.storage import records
+from kalmand.storage import compression, records
 from kalmand.storage.base import FORMAT_VERSION, StoreError
 from kalmand.storage.sqlite import SqliteStore
 from scripts import filter_fixture
@@ -127,7 +127,9 @@ def test_no_section_or_version_has_changed_since_the_newest_fixture(tmp_path):
     """If this fails, raise the version of the filter that changed and `FORMAT_VERSION`, and add fixtures."""
     for key, data in snapshots(unpacked(f"store-{FORMAT_VERSION}", tmp_path) / "data").items():
         found = records.restore(key, data)
-        assert records.snapshot(found.track, found.id, found.heard, found.sequence) == data, found.id
+        assert records.snapshot(found.track, found.id, found.heard, found.sequence) == compression.decompress(
+            data
+        ), found.id
 
 
 @pytest.mark.parametrize("version", range(2, FORMAT_VERSION + 1))

@@ -109,7 +109,7 @@ def test_a_trickle_among_live_readings_costs_one_pass_from_a_keyframe(monkeypatc
             for late, live in zip(SENT[6000:6200], SENT[-200:], strict=True):
                 assert api.statuses(await send(holder, [late, live])) == ["backfilled", "accepted"]
         async with (holder := holding(store)).serving():
-            assert orjson.loads(holder.get_track("bus"))["backlog"] == 200
+            assert orjson.loads(await holder.get_track("bus"))["backlog"] == 200
             assert await means(holder) == await on_time()
 
     asyncio.run(run())

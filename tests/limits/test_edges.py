@@ -68,7 +68,12 @@ CONFIGS = {
 
 def test_every_limit_has_a_low_setting():
     """But for the two on history, which refuse nothing."""
-    assert LOW.keys() == Limits.model_fields.keys() - {"history_seconds", "store_bytes"}
+    assert LOW.keys() == Limits.model_fields.keys() - {
+        "history_seconds",
+        "store_bytes",
+        "resident_bytes",
+        "quiet_seconds",
+    }
 
 
 @pytest.mark.parametrize("case", CONFIGS)

@@ -18,7 +18,15 @@ def replies(**fields):
     return replies
 
 
-@pytest.mark.parametrize("case", [Case("websocket", 50, "full"), Case("http", 1, "filtered")], ids=str)
+@pytest.mark.parametrize(
+    "case",
+    [
+        Case("websocket", 50, "full"),
+        Case("http", 1, "filtered"),
+        Case("websocket", 64, "full", columnar=True),
+    ],
+    ids=str,
+)
 def test_kalmand_and_the_filterpy_service_agree(case, tmp_path):
     ours, peer = compare(case, Options(seconds=0.2, match="", scratch=tmp_path), tracks=64)
     assert ours.replies.accepted >= case.frame_size

@@ -22,6 +22,7 @@ from kalmand.api import (
     operations,
     preview,
     schemas,
+    shortcut,
     subscribe,
     tracks,
 )
@@ -68,6 +69,7 @@ def create_app(service: Service, options: Options, marks: Sequence[bytes] = ()) 
     )
     app.state.service, app.state.options = service, options
     app.state.marks, app.state.intakes = marks, {}
+    shortcut.install(app)
     access.install(app, options)
     errors.install(app)
     if isinstance(service, Forwarder):

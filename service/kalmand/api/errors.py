@@ -39,6 +39,10 @@ def respond_to_fault() -> Response:
     )
 
 
+def cut_short() -> Problem:
+    return Problem("body: the connection closed before its end; send it again", "invalid", 400)
+
+
 def from_validation(error: ValidationException) -> Problem:
     details = (
         f"{each['loc'][1]}: {each['msg'].lower()}, but got {quote(each['input'])}" for each in error.errors()
@@ -77,4 +81,4 @@ def install(app: FastAPI) -> None:
 
     @app.exception_handler(ClientDisconnect)
     async def gone(_request: Request, _error: ClientDisconnect) -> Response:
-        return respond(Problem("body: the connection closed before its end; send it again", "invalid", 400))
+        return respond(cut_short())

@@ -2,20 +2,23 @@
 
 import asyncio
 import time
-from collections.abc import Awaitable
-from typing import Annotated, Any
+from collections.abc import Awaitable, Sequence
+from typing import Annotated, Any, NamedTuple
 
 from fastapi import APIRouter, Query, Request, Response, WebSocket
 from starlette.requests import HTTPConnection
 
 from kalmand.api import errors, schemas, sockets
 from kalmand.api.keys import Grant
-from kalmand.api.requests import DETAILS, Reply, body_of, grant_of, joined, json, service_of
+from kalmand.api.requests import DETAILS, Reply, body_of, grant_of, service_of
 from kalmand.engine.commit import Batch, Stream
 from kalmand.engine.service import Service
 from kalmand.problems import Problem
+from kalmand.tracks import columns
 from kalmand.tracks.measurements import Item
 from kalmand.wire.measurements import Rejection, decode, rejection
+from kalmand.wire.results import Results, as_arrays, interleaved
+from kalmand_client.packing import MEDIA_TYPE
 
 router = APIRouter(prefix="/v1", tags=["measurements"], responses=schemas.PROBLEMS)
 
@@ -34,8 +37,11 @@ Profile = Annotated[str, Query(description="What an unknown track is created fro
 
 @router.post("/measurements", **_ROUTE)
 async def measure(request: Request, reply: Reply = "full", profile: Profile = "default") -> Response:
-    """A measurement gives a Result. A list gives a list, in which a bad item spoils only itself."""
-    return await _answer(request, None, reply, profile)
+    """A measurement gives a Result. A list gives a list, in which a bad item spoils only itself.
+
+    A batch may also come as arrays in MessagePack, and is then answered so.
+    """
+    return await answer(request, None, reply, request.query_params.get("profile"))
 
 
 @router.post("/tracks/{id}/measurements", **_ROUTE)
@@ -43,49 +49,68 @@ async def measure_track(
     request: Request, id: str, reply: Reply = "full", profile: Profile = "default"
 ) -> Response:
     """The same, for the track in the path."""
-    return await _answer(request, id, reply, profile)
+    return await answer(request, id, reply, request.query_params.get("profile"))
 
 
-async def _answer(request: Request, track: str | None, reply: str, profile: str) -> Response:
+async def answer(request: Request, track: str | None, reply: str, profile: str | None) -> Response:
+    """`profile` is None unless it was named."""
     service = await service_of(request)
-    service.profiles.named(profile)
+    service.profiles.named("default" if profile is None else profile)
     body = await body_of(request, service.metrics)
-    pending, is_list, _ = _submit(request, body, track, DETAILS[reply])
-    results = await pending
-    return json(joined(results, is_list), 422 if not is_list and isinstance(results[0], Rejection) else 200)
+    sent = _submit(request, body, track, profile, DETAILS[reply])
+    results = await sent.results
+    refused = not sent.is_list and isinstance(results, list) and isinstance(results[0], Rejection)
+    return Response(
+        sent.encode(results),
+        422 if refused else 200,
+        None,
+        MEDIA_TYPE if sent.columnar else "application/json",
+    )
+
+
+class _Sent(NamedTuple):
+    results: Awaitable[Results]
+    length: int
+    is_list: bool
+    columnar: bool
+
+    def encode(self, results: Results) -> bytes:
+        if self.columnar or not isinstance(results, list):
+            return as_arrays(results)
+        return b"[%b]" % b",".join(results) if self.is_list else results[0]
 
 
 def _submit(
     connection: HTTPConnection,
     body: bytes | str,
     track: str | None,
+    profile: str | None,
     detail: int,
     stream: Stream | None = None,
-) -> tuple[Awaitable[list[bytes]], bool, int]:
-    """Queue a body's measurements. Returns the Results to come, whether it is a list, and its length."""
+) -> _Sent:
+    """Queue a body's measurements."""
     service: Service = connection.app.state.service
     (items, is_list), grant = decode(body, service.metrics.limits), grant_of(connection)
     refused = _refused(items, grant, is_list) if grant.prefix and track is None else {}
-    taken = [item for position, item in enumerate(items) if position not in refused] if refused else items
-    profile = connection.query_params.get("profile")
+    taken = columns.only(items, [it for it in range(len(items)) if it not in refused]) if refused else items
     pending = service.submit(Batch(taken, track, profile, detail, time.time_ns() // 1000, stream))
-    return asyncio.ensure_future(_with(refused, pending)) if refused else pending, is_list, len(items)
+
+    async def with_refused() -> Results:
+        return interleaved(await pending, len(taken), refused)
+
+    results = asyncio.ensure_future(with_refused()) if refused else pending
+    return _Sent(results, len(items), is_list, isinstance(items, columns.Rows))
 
 
-def _refused(items: list[Item], grant: Grant, is_list: bool) -> dict[int, bytes]:
+def _refused(items: Sequence[Item], grant: Grant, is_list: bool) -> dict[int, bytes]:
     """By position, the Results of items that the key does not cover. Their tracks do not count them."""
     found: dict[int, bytes] = {}
-    for position, item in enumerate(items):
-        if item.track is not None and not grant.covers(track_id := str(item.track)):
+    for position, track_id in enumerate(columns.ids_of(items)):
+        if track_id is not None and not grant.covers(track_id):
             if not is_list:
                 raise grant.refusal(track_id)
-            found[position] = rejection(item, track_id, grant.refusal(track_id))
+            found[position] = rejection(items[position], track_id, grant.refusal(track_id))
     return found
-
-
-async def _with(refused: dict[int, bytes], pending: Awaitable[list[bytes]]) -> list[bytes]:
-    rest = iter(results := await pending)
-    return [refused.get(position) or next(rest) for position in range(len(results) + len(refused))]
 
 
 @router.websocket("/ingest")
@@ -103,20 +128,22 @@ class _Pipeline:
 
     def __init__(self, socket: WebSocket, service: Service, detail: int) -> None:
         self._socket, self._service, self._detail = socket, service, detail
-        self._replies: asyncio.Queue[tuple[Awaitable[list[bytes]] | Problem, bool, int]] = asyncio.Queue()
+        self._replies: asyncio.Queue[tuple[_Sent | Problem, int]] = asyncio.Queue()
         self._unanswered, self._room, self._stream = 0, asyncio.Event(), Stream()
 
     async def read(self) -> None:
+        profile = self._socket.query_params.get("profile")
         while (message := await self._socket.receive())["type"] == "websocket.receive":
             frame = message.get("text") or message.get("bytes") or ""
-            pending: Awaitable[list[bytes]] | Problem
+            sent: _Sent | Problem
             await self._service.metrics.room()
             try:
-                pending, is_list, count = _submit(self._socket, frame, None, self._detail, self._stream)
+                sent = _submit(self._socket, frame, None, profile, self._detail, self._stream)
+                count = sent.length
             except Problem as problem:
-                pending, is_list, count = problem, False, 1
+                sent, count = problem, 1
             weight = max(count, 1, len(frame) >> 10)
-            self._replies.put_nowait((pending, is_list, weight))
+            self._replies.put_nowait((sent, weight))
             self._unanswered += weight
             while self._unanswered > UNANSWERED:
                 self._room.clear()
@@ -124,14 +151,14 @@ class _Pipeline:
 
     async def write(self) -> None:
         while True:
-            pending, is_list, weight = await self._replies.get()
+            sent, weight = await self._replies.get()
             try:
-                text = (
-                    errors.encode(pending) if isinstance(pending, Problem) else joined(await pending, is_list)
-                )
+                if isinstance(sent, Problem):
+                    raise sent
+                data, binary = sent.encode(await sent.results), sent.columnar
             except Problem as problem:
-                text = errors.encode(problem)
-            await self._socket.send({"type": "websocket.send", "text": text.decode()})
+                data, binary = errors.encode(problem), False
+            await (self._socket.send_bytes(data) if binary else self._socket.send_text(data.decode()))
             self._unanswered -= weight
             self._room.set()
             if self._stream.broken and self._replies.empty():

@@ -1,11 +1,10 @@
 """What routes share in reading a request and answering it."""
 
 import asyncio
-from collections.abc import AsyncIterator
 from typing import Literal, cast
 
 from fastapi import Request, Response
-from starlette.requests import HTTPConnection
+from starlette.requests import ClientDisconnect, HTTPConnection
 
 from kalmand.api.keys import EVERYTHING, Grant
 from kalmand.config import values
@@ -40,13 +39,14 @@ async def body_of(request: Request, metrics: Metrics) -> bytes:
     """The body, whatever its stated type: `curl -d` calls JSON a form."""
     limits = metrics.limits
     limits.check("body_bytes", "body", int(request.headers.get("content-length", 0)), 413)
-    pieces, size, weight = [], 0, 0
+    pieces, size, weight, more = [], 0, 0, True
     try:
-        stream = request.stream()
-        while piece := await _next_piece(stream, limits):
+        while more:
+            piece, more = await _next_piece(request, limits)
             size += len(piece)
             limits.check("body_bytes", "body", size, 413)
-            metrics.admit(weight)
+            if piece:
+                metrics.admit(weight)
             metrics.queued, weight = metrics.queued + (size >> 10) - weight, size >> 10
             pieces.append(piece)
     finally:
@@ -54,13 +54,16 @@ async def body_of(request: Request, metrics: Metrics) -> bytes:
     return b"".join(pieces)
 
 
-async def _next_piece(stream: AsyncIterator[bytes], limits: Limits) -> bytes:
-    """A sender that has gone silent must not keep its place in the queue."""
+async def _next_piece(request: Request, limits: Limits) -> tuple[bytes, bool]:
+    """With whether more follow. A sender that has gone silent must not keep its place in the queue."""
     try:
         async with asyncio.timeout(limits.stall):
-            return await anext(stream, b"")
+            message = await request.receive()
     except TimeoutError:
         raise limits.exceeded("stall", "body", 408) from None
+    if message["type"] == "http.disconnect":
+        raise ClientDisconnect
+    return message.get("body", b""), message.get("more_body", False)
 
 
 def time_of(text: str, field: str) -> int:
@@ -73,7 +76,3 @@ def time_of(text: str, field: str) -> int:
 
 def json(text: bytes, status: int = 200) -> Response:
     return Response(text, status, media_type="application/json")
-
-
-def joined(results: list[bytes], is_list: bool) -> bytes:
-    return b"[%b]" % b",".join(results) if is_list else results[0]

@@ -24,6 +24,7 @@ from kalmand.tracks import clouds, thinning
 from kalmand.tracks.history import History
 from kalmand.tracks.states import StateForm
 from kalmand.wire import pages
+from kalmand_client.packing import MEDIA_TYPE
 
 router = APIRouter(prefix="/v1", responses=schemas.PROBLEMS)
 
@@ -31,6 +32,7 @@ _CONFIG = schemas.body(schemas.reference(Config))
 _FILES = {
     "content": {
         "text/csv": {"schema": {"type": "string"}},
+        MEDIA_TYPE: {"schema": {"type": "string", "format": "binary"}},
         "application/geo+json": {"schema": {"type": "object"}},
     },
     "headers": {"Link": {"description": "The next page of CSV or GeoJSON.", "schema": {"type": "string"}}},
@@ -68,7 +70,7 @@ async def _with_warnings(document: bytes, compiled: CompiledConfig) -> bytes:
 
 @router.get("/tracks/{id}", tags=["tracks"], response_model=schemas.Track)
 async def get_track(request: Request, id: str) -> Response:
-    return json((await holder_of(request, id)).get_track(id))
+    return json(await (await holder_of(request, id)).get_track(id))
 
 
 @router.get("/tracks", tags=["tracks"], response_model=schemas.Page[schemas.Track])
@@ -122,7 +124,7 @@ async def get_history(
     end: End = None,
     limit: Annotated[int, Query(ge=1, le=100_000)] = 1000,
     cursor: Cursor = None,
-    format: Literal["json", "csv", "geojson"] = "json",
+    format: Literal["json", "csv", "geojson", "msgpack"] = "json",
     last: Last = None,
     readings: Annotated[bool, Query(description="In JSON, add each step's readings and figures.")] = False,
     width: Annotated[int | None, Query(ge=2, le=thinning.WIDEST, description=_WIDTH)] = None,
@@ -135,6 +137,8 @@ async def get_history(
         query = pages.Query(
             kind == "smoothed", *span, steps if width else min(limit, steps), cursor, last, width
         )
+        if format == "msgpack":
+            return iter([pages.as_arrays(past, query)]), None
         return (
             (pages.as_json(past, query, readings), None)
             if format == "json"
@@ -147,7 +151,7 @@ async def get_history(
         # A relative reference stays right behind a proxy.
         address = urlencode({**request.query_params, "cursor": following})
         headers["Link"] = f'<history?{address}>; rel="next"'
-    media_type = "application/json" if format == "json" else WRITERS[format].media_type
+    media_type = {"json": "application/json", "msgpack": MEDIA_TYPE}.get(format) or WRITERS[format].media_type
     return StreamingResponse(_politely(holder, pieces), headers=headers, media_type=media_type)
 
 

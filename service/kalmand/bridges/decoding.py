@@ -70,7 +70,7 @@ class Decoder:
         return self._intake.items(decoded, profile_of(self._source) or "") if decoded else []
 
     def _from_measurement(self, message: bytes) -> list[Item]:
-        items, _ = measurements.decode(message, self._limits)
+        items = [*measurements.decode(message, self._limits)[0]]
         for item in items:
             named = item.track is not None and not self._source.track
             item.track = self._prefixed(item.track if named else self._name())

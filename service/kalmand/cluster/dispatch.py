@@ -4,13 +4,16 @@ import asyncio
 import dataclasses
 from collections import defaultdict, deque
 from collections.abc import Awaitable, Callable
+from typing import cast
 
 import msgspec
+import numpy as np
 
 from kalmand.cluster import outcomes
 from kalmand.cluster.calls import UnansweredError
 from kalmand.cluster.membership import partition_of
 from kalmand.cluster.outcomes import Outcome
+from kalmand.config.limits import Limits
 from kalmand.config.values import is_name
 from kalmand.engine.commit import Batch, Stamps, Stream
 from kalmand.engine.holder import Holder
@@ -19,9 +22,15 @@ from kalmand.engine.track import was_stored
 from kalmand.problems import NoRoom, Problem
 from kalmand.storage.base import FORMAT_VERSION
 from kalmand.storage.nats.connection import PARTITIONS
+from kalmand.tracks import columns
+from kalmand.tracks.columns import Rows
 from kalmand.tracks.measurements import Item, Measurement, Unreadable
+from kalmand.wire import columnar
+from kalmand.wire.results import Arrays, Results
 
 CALL_READINGS = 5000
+_ANY_SIZE = Limits(batch=1 << 31)
+"""The node that took a batch has held it to its own limits."""
 
 
 class _Wire(msgspec.Struct, array_like=True):
@@ -38,6 +47,8 @@ class _Wire(msgspec.Struct, array_like=True):
     """Whether the request named the profile."""
     correlated: list[int] = []
     """The positions in `items` of those that are. Earlier releases would refuse that field."""
+    arrays: bytes = b""
+    """In place of the items, from format 5 on."""
 
 
 _decode = msgspec.msgpack.Decoder(list[_Wire]).decode
@@ -48,7 +59,12 @@ def encode(batches: list[Batch]) -> bytes:
         return _encode(batches)
     except (UnicodeError, OverflowError):
         return _encode(
-            [dataclasses.replace(batch, items=list(map(_sendable, batch.items))) for batch in batches]
+            [
+                it
+                if isinstance(it.items, Rows)
+                else dataclasses.replace(it, items=[*map(_sendable, it.items)])
+                for it in batches
+            ]
         )
 
 
@@ -67,10 +83,13 @@ def _sendable(item: Item) -> Item:
 def _encode(batches: list[Batch]) -> bytes:
     wires = []
     for batch in batches:
-        good = [item for item in batch.items if isinstance(item, Measurement)]
+        items, arrays = (
+            ((), columnar.encode(batch.items)) if isinstance(batch.items, Rows) else (batch.items, b"")
+        )
+        good = [item for item in items if isinstance(item, Measurement)]
         bad = {
             position: (item.track if item.track is None else str(item.track), item.t, item.problem.detail)
-            for position, item in enumerate(batch.items if len(good) < len(batch.items) else ())
+            for position, item in enumerate(items if len(good) < len(items) else ())
             if isinstance(item, Unreadable)
         }
         profile, named = batch.profile or "default", batch.profile is not None
@@ -88,6 +107,7 @@ def _encode(batches: list[Batch]) -> bytes:
                 FORMAT_VERSION,
                 named,
                 correlated,
+                arrays,
             )
         )
     return msgspec.msgpack.encode(wires)
@@ -100,7 +120,7 @@ def _batch(wire: _Wire) -> Batch:
     for position, (track, t, detail) in wire.unreadable.items():
         items.insert(position, Unreadable(track, t, Problem(detail)))
     return Batch(
-        items,
+        columnar.decode(wire.arrays, _ANY_SIZE) if wire.arrays else items,
         wire.track,
         wire.profile if wire.named or wire.profile != "default" else None,
         wire.detail,
@@ -139,8 +159,8 @@ async def commit(holder: Holder, batches: list[Batch]) -> list[Outcome]:
 @dataclasses.dataclass(slots=True)
 class _Whole:
     batch: Batch
-    future: asyncio.Future[list[bytes]]
-    results: list[bytes]
+    future: asyncio.Future[Results]
+    results: Results
     parts: int = 0
     fault: Problem | None = None
 
@@ -164,24 +184,32 @@ class Dispatcher:
         self._queues: list[deque[tuple[_Whole, list[int]]]] = [deque() for _ in range(PARTITIONS)]
         self._senders: dict[int, asyncio.Task[None]] = {}
 
-    def submit(self, batch: Batch) -> asyncio.Future[list[bytes]]:
-        positions: defaultdict[int, list[int]] = defaultdict(list)
-        for position, item in enumerate(batch.items):
+    def _stamp(self, batch: Batch) -> None:
+        """A call that is repeated must bring the same times, to count once."""
+        if isinstance(batch.items, Rows):
+            t = batch.items.arrays["t"]
+            for row in np.flatnonzero(np.isnan(t)).tolist():
+                t[row] = self._stamps.next(batch.arrival) / 1e6
+            return
+        for item in batch.items:
             if item.t is None and isinstance(item, Measurement):
-                # A call that is repeated must bring the same time, to count once.
                 item.t = self._stamps.next(batch.arrival) / 1e6
-            track = item.track = item.track if item.track is None else str(item.track)
+            item.track = item.track if item.track is None else str(item.track)
+
+    def submit(self, batch: Batch) -> asyncio.Future[Results]:
+        self._stamp(batch)
+        positions: defaultdict[int, list[int]] = defaultdict(list)
+        for position, track in enumerate(columns.ids_of(batch.items)):
             positions[partition_of(batch.track or track or "")].append(position)
-        whole = _Whole(
-            batch, asyncio.get_running_loop().create_future(), [b""] * len(batch.items), len(positions)
-        )
+        results = Arrays() if isinstance(batch.items, Rows) else [b""] * len(batch.items)
+        whole = _Whole(batch, asyncio.get_running_loop().create_future(), results, len(positions))
         self._metrics.queued += len(batch.items)
         for partition, own in positions.items():
             self._queues[partition].append((whole, own))
             if partition not in self._senders:
                 self._senders[partition] = asyncio.create_task(self._empty(partition))
         if not positions:
-            whole.future.set_result([])
+            whole.future.set_result(results)
         return whole.future
 
     async def finish(self) -> None:
@@ -205,7 +233,7 @@ class Dispatcher:
 
     async def _deliver(self, partition: int, parts: list[tuple[_Whole, list[int]]]) -> None:
         batches = [
-            Batch([it.items[i] for i in positions], it.track, it.profile, it.detail, it.arrival)
+            Batch(columns.only(it.items, positions), it.track, it.profile, it.detail, it.arrival)
             for it, positions in ((whole.batch, positions) for whole, positions in parts)
         ]
         try:
@@ -221,9 +249,15 @@ class Dispatcher:
     def _settle(self, whole: _Whole, positions: list[int], outcome: Outcome) -> None:
         self._metrics.release(len(positions))
         whole.parts -= 1
-        if not isinstance(outcome, Problem):
+        if isinstance(whole.results, Arrays) and isinstance(outcome, list):
+            outcome = Problem(
+                "A node of an earlier release has come back; stop it, and try again", "unavailable", 503
+            )
+        if isinstance(outcome, Arrays):
+            cast(Arrays, whole.results).add(outcome, np.array(positions))
+        elif not isinstance(outcome, Problem):
             for position, result in zip(positions, outcome, strict=True):
-                whole.results[position] = result
+                cast(list[bytes], whole.results)[position] = result
         elif was_stored(outcome):
             # It says that the other measurements were taken, so it waits until they are.
             whole.fault = outcome

@@ -83,8 +83,8 @@ async def migrate(folder: Path, access: Access, metrics: Metrics) -> Moved:
 
 
 async def _recover(store: Store, metrics: Metrics) -> Registry:
-    """The engine is never run, so it makes no checkpoint and expires nothing."""
-    engine = Engine(store, metrics, 1, None)
+    """The engine is never run, so it makes no checkpoint and expires nothing. No track is left quiet."""
+    engine = Engine(store, Metrics(metrics.limits.model_copy(update={"resident_bytes": 1 << 62})), 1, None)
     engine.registry.profiles.load_built_in()
     await engine.recover()
     return engine.registry

@@ -17,8 +17,9 @@ from kalmand.cluster.leases import TTL_SECONDS
 from kalmand.cluster.membership import BEAT_SECONDS, Membership, partition_of
 from kalmand.cluster.routing import WAIT_SECONDS, AnswerHttp, Router
 from kalmand.engine import status
+from kalmand.engine.applying import Shared
 from kalmand.engine.commit import Batch
-from kalmand.engine.engine import Engine, Shared
+from kalmand.engine.engine import Engine
 from kalmand.engine.holder import Holder
 from kalmand.engine.listing import Index
 from kalmand.engine.metrics import Metrics
@@ -26,9 +27,10 @@ from kalmand.engine.profiles import Profiles, checked_profile
 from kalmand.engine.startup import Startup
 from kalmand.engine.subscriptions import Source
 from kalmand.problems import Problem
-from kalmand.storage.base import Store, StoreError
+from kalmand.storage.base import FORMAT_VERSION, Store, StoreError
 from kalmand.storage.nats.connection import FAILURES, PARTITIONS, Access, Connection, persist
 from kalmand.storage.nats.reserve import Reserve
+from kalmand.wire.results import Results
 
 log = logging.getLogger(__name__)
 
@@ -227,9 +229,11 @@ class Node:
             await self._copy.refresh()
         return b""
 
-    def submit(self, batch: Batch) -> asyncio.Future[list[bytes]]:
+    def submit(self, batch: Batch) -> asyncio.Future[Results]:
         if time.monotonic() > self._quorum_at + TTL_SECONDS:
             raise Problem(f"{self._silence}, so nothing can be stored; try again shortly", "unavailable", 503)
+        if self._connection.format < FORMAT_VERSION:
+            batch.items = [*batch.items]  # The partitions' owners may not know arrays.
         return self._dispatcher.submit(batch)
 
     async def forward(self, track_id: str, request: bytes) -> bytes:

@@ -11,20 +11,25 @@ from msgspec.msgpack import Ext
 from kalmand.engine.commit import Batch
 from kalmand.problems import Problem
 from kalmand.wire.measurements import Rejection, rejection
+from kalmand.wire.results import Arrays, Results
 
-Outcome = list[bytes] | Problem
+Outcome = Results | Problem
 """A batch's Results, or the fault of the filter that failed it."""
 
-_REJECTION, _PROBLEM = 1, 2
+_REJECTION, _PROBLEM, _ARRAYS = 1, 2, 3
 
 
-def _to_extension(value: Rejection | Problem) -> Ext:
+def _to_extension(value: Rejection | Problem | Arrays) -> Ext:
+    if isinstance(value, Arrays):
+        return Ext(_ARRAYS, value.dumps())
     if isinstance(value, Rejection):
         return Ext(_REJECTION, bytes(value))
     return Ext(_PROBLEM, msgspec.msgpack.encode((value.detail, value.code, value.status)))
 
 
-def _from_extension(code: int, data: memoryview) -> Rejection | Problem:
+def _from_extension(code: int, data: memoryview) -> Rejection | Problem | Arrays:
+    if code == _ARRAYS:
+        return Arrays.loads(bytes(data))
     return Rejection(data) if code == _REJECTION else Problem(*msgspec.msgpack.decode(data))
 
 
@@ -39,7 +44,7 @@ def encode(outcomes: list[Outcome]) -> bytes:
 def encode_for_format_1(outcomes: list[Outcome], batches: list[Batch]) -> bytes:
     """Such a node would take a problem for an outage and repeat the call, so each item carries it."""
 
-    def texts(outcome: Outcome, batch: Batch) -> list[bytes]:
+    def texts(outcome: Outcome, batch: Batch) -> Results:
         if not isinstance(outcome, Problem):
             return outcome
         tracks = (batch.track or (None if it.track is None else str(it.track)) for it in batch.items)

@@ -5,7 +5,7 @@ import contextlib
 import heapq
 import logging
 import time
-from collections.abc import Awaitable, Callable, Iterator
+from collections.abc import Awaitable, Callable, Iterator, Sequence
 from functools import partial
 
 from nats.js.kv import KeyValue
@@ -49,15 +49,15 @@ class Partitions:
 
     @property
     def track_count(self) -> int:
-        return sum(len(holder.registry.tracks) for holder, _ in self._running.values())
+        return sum(holder.registry.count for holder, _ in self._running.values())
 
-    def find(self, track_id: str) -> LiveTrack | None:
-        holder = self.holder(partition_of(track_id))
-        return holder.registry.find(track_id) if holder else None
+    async def view(self, ids: Sequence[str]) -> list[LiveTrack]:
+        """A partition has all its tracks in memory."""
+        holders = ((it, self.holder(partition_of(it))) for it in ids)
+        return [track for it, holder in holders if holder and (track := holder.registry.tracks.get(it))]
 
-    def matching(self, prefix: str) -> Iterator[LiveTrack]:
-        found = (holder.registry.matching(prefix) for holder, _ in self._running.values())
-        return heapq.merge(*found, key=lambda track: track.id)
+    def matching(self, prefix: str) -> Iterator[str]:
+        return heapq.merge(*(holder.registry.matching(prefix) for holder, _ in self._running.values()))
 
     async def keep(
         self,

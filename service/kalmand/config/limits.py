@@ -19,8 +19,12 @@ class Limits(BaseModel):
     stall: float = Field(30, gt=0, description="seconds that a connection may stand still")
     fits: int = Field(2, ge=1, description="fits and previews at once")
 
-    tracks: int = Field(250_000, ge=1, description="tracks")
-    track_bytes: int = Field(8 << 30, ge=1 << 16, description="bytes for all tracks with their windows full")
+    tracks: int = Field(2_000_000, ge=1, description="tracks")
+    track_bytes: int = Field(8 << 30, ge=1 << 16, description="bytes for the tracks in memory")
+    resident_bytes: int = Field(
+        256 << 20, ge=0, description="bytes of tracks beyond which quiet ones leave memory"
+    )
+    quiet_seconds: float = Field(5, ge=0, le=1e9, description="seconds of silence until a track is quiet")
     profiles: int = Field(1000, ge=2, description="profiles, with the built-in ones")
     history_seconds: float = Field(
         0, ge=0, le=1e11, description="seconds for which history is kept; 0 for ever"

@@ -13,7 +13,7 @@ from functools import partial
 from kalmand import logs
 from kalmand.engine.commit import Commit
 from kalmand.engine.engine import COMMIT_READINGS, Engine
-from kalmand.engine.track import LiveTrack
+from kalmand.engine.track import Listed, LiveTrack
 from kalmand.problems import Problem
 from kalmand.storage.base import StoreError
 
@@ -70,8 +70,9 @@ class Caps:
         """By key, the time after the oldest chunks that have that many bytes together."""
         chosen: list[tuple[float, int, int, int]] = []
         async for key, last, size in self._engine.store.inventory():
-            if track := self._engine.registry.by_key.get(key):
-                heapq.heappush(chosen, (_now(track) - last, key, last, size))
+            if track := self._engine.registry.keyed(key):
+                newest = track.buffer.newest if isinstance(track, LiveTrack) else (track.extent or [last])[-1]
+                heapq.heappush(chosen, (_now(track, newest) - last, key, last, size))
                 excess -= size
                 while excess + chosen[0][3] <= 0:
                     excess += heapq.heappop(chosen)[3]
@@ -82,8 +83,9 @@ class Caps:
         if not age or time.monotonic() < self._age_at:
             return
         edges: dict[int, int] = {}
-        for count, track in enumerate([*self._engine.registry.by_key.values()], 1):
-            if (edge := await track.run(partial(_edge, track, age))) is not None:
+        for count, track in enumerate(self._engine.registry.every(), 1):
+            look = partial(_edge, track, age)
+            if (edge := await track.run(look) if isinstance(track, LiveTrack) else look()) is not None:
                 edges[track.key] = edge
             if count % 1000 == 0:
                 await self._metrics.lull()
@@ -100,18 +102,19 @@ class Caps:
 
         every = [*edges.items()]
         for start in range(0, len(every), COMMIT_READINGS):
-            await self._engine.change(partial(keep, every[start : start + COMMIT_READINGS]))
+            part = every[start : start + COMMIT_READINGS]
+            ids = [track.id for key, _ in part if (track := self._engine.registry.keyed(key))]
+            await self._engine.change(partial(keep, part), ids)
 
 
-def _now(track: LiveTrack) -> float:
+def _now(track: Listed, newest: float) -> float:
     """By the track's own clock, so that a recording with any dates ages as a live track does."""
-    return track.buffer.newest + (time.time() - track.heard) * 1e6
+    return newest + (time.time() - track.heard) * 1e6
 
 
-def _edge(track: LiveTrack, age: float) -> int | None:
+def _edge(track: Listed, age: float) -> int | None:
     """Where its history must begin, if that is later than it does. The window always stays."""
-    buffer = track.buffer
-    if not buffer.archived:
+    if (extent := track.extent) is None:
         return None
-    edge = int(min(_now(track) - age * 1e6, buffer.entries.t[0]))
-    return edge if edge > max(track.oldest, buffer.anchor) else None
+    edge = int(min(_now(track, extent.newest) - age * 1e6, extent.window))
+    return edge if edge > extent.oldest else None

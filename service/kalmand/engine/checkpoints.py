@@ -8,21 +8,26 @@ import asyncio
 import bisect
 import contextlib
 import logging
+import time
 from collections.abc import Iterator
 from functools import partial
 
 from kalmand.engine.registry import Registry
-from kalmand.engine.track import LiveTrack
+from kalmand.engine.track import Listed, LiveTrack
 from kalmand.estimation.views import Block
-from kalmand.storage import records
+from kalmand.storage import compression, records
 from kalmand.storage.base import FORMAT_VERSION, Checkpoint, Chunk, DeposedError, FullError, Store, StoreError
 from kalmand.tracks.history import EARLIEST, LATEST
 
 log = logging.getLogger(__name__)
 
-SLICE_BYTES = 1 << 20
-HISTORY_BYTES = 16 << 20
-"""Pending history is stored once there is this much, and writes wait while there is twice as much."""
+SLICE_BYTES, SLICE_SECONDS = 1 << 20, 0.01
+"""What is written at a time, and how long the loop may be held meanwhile."""
+HISTORY_BYTES = 64 << 20
+"""Pending history is stored once there is this much, and writes wait while there is twice as much.
+
+With a thousand tracks it gives chunks of some 300 entries, which fill SQLite's pages well.
+"""
 REWRITTEN_BYTES = 256 << 20
 """Rewrites wait while this much of what earlier ones made is yet to be stored."""
 READINGS_A_SNAPSHOT = 32
@@ -46,7 +51,8 @@ class Checkpoints:
         self.log_bytes = self._sequence = self._logged = self._pending_bytes = 0
         self._wanted, self._saved, self._closed = asyncio.Event(), asyncio.Event(), asyncio.Event()
         self._hurried = self._marked = self._upgrading = False
-        self._marking = asyncio.Lock()
+        self._marking, self._saving = asyncio.Lock(), asyncio.Lock()
+        """The second is held for each write, with the capture of what it holds."""
         self._kept: list[int] = []
         """The log is not trimmed beyond these."""
         self._rewritten = 0
@@ -120,12 +126,19 @@ class Checkpoints:
         finally:
             self._kept.remove(sequence)
 
-    def drop(self, track: LiveTrack) -> None:
+    def forget(self, track: Listed) -> None:
+        """It is deleted, or has been put away."""
         self.dirty.discard(track)
         self._archiving.discard(track)
-        self.drop_key(track.key)
 
-    def drop_key(self, key: int) -> None:
+    async def put_away(self, tracks: list[LiveTrack]) -> None:
+        """Save all of these tracks now."""
+        await self.mark()
+        queue = tracks[::-1]
+        while queue:
+            await self._save_slice(queue, True, False, False)
+
+    def drop(self, key: int) -> None:
         self._dropped.append(key)
         self._wanted.set()
 
@@ -148,9 +161,13 @@ class Checkpoints:
             if not (self._hurried or self._expired) or self._failure:
                 return
 
+    @property
+    def behind(self) -> bool:
+        return self._pending_bytes >= 2 * self._history_bytes and not self._failure
+
     async def room(self) -> None:
         """Wait while the store is far behind, but not for longer than one attempt to catch up."""
-        if self._pending_bytes >= 2 * self._history_bytes and not self._failure:
+        if self.behind:
             self._saved.clear()
             self._wanted.set()
             await self._saved.wait()
@@ -202,7 +219,7 @@ class Checkpoints:
             if whole or tracks or dropped or expired:
                 await self.mark()
             if dropped or expired:
-                await self._store.save(Checkpoint(expired=expired, dropped=dropped, freeing=True))
+                await self._write(Checkpoint(expired=expired, dropped=dropped, freeing=True))
                 del self._dropped[: len(dropped)]
                 self._expired = dict(self._expired.items() - expired)
             full = whole and isinstance(self._failure, FullError)
@@ -212,9 +229,7 @@ class Checkpoints:
                 while queue:
                     tracks -= await self._save_slice(queue, whole, full, freeing)
                 if whole:
-                    await self._store.save(
-                        Checkpoint(snapshots=self._catalogue(), trim=sequence, freeing=True)
-                    )
+                    await self._write(Checkpoint(snapshots=self._catalogue(), trim=sequence, freeing=True))
         except StoreError:
             self.dirty |= tracks
             self._archiving |= tracks
@@ -224,18 +239,31 @@ class Checkpoints:
         if whole:
             self._logged, self.log_bytes = self._logged - logged, self.log_bytes - log_bytes
 
-    async def _save_slice(
+    async def _write(self, checkpoint: Checkpoint) -> None:
+        async with self._saving:
+            await self._store.save(checkpoint)
+
+    async def _save_slice(self, queue: list[LiveTrack], *how: bool) -> set[LiveTrack]:
+        async with self._saving:
+            return await self._save_some(queue, *how)
+
+    async def _save_some(
         self, queue: list[LiveTrack], whole: bool, full: bool, freeing: bool
     ) -> set[LiveTrack]:
         """Returns the tracks that it saved. A `full` store is spared the history that is no longer kept."""
         chunks: list[Chunk] = []
         snapshots: list[tuple[int, bytes]] = []
+        heads: dict[int, bytes] = {}
         expired: list[tuple[int, int]] = []
         done: list[tuple[LiveTrack, int, int]] = []
         size = 0
+        pause = time.monotonic() + SLICE_SECONDS
         while queue and size < SLICE_BYTES:
+            if time.monotonic() > pause:
+                await asyncio.sleep(0)
+                pause = time.monotonic() + SLICE_SECONDS
             track = queue.pop()
-            blocks, snapshot, oldest = await track.run(partial(_capture, track, whole))
+            blocks, snapshot, head, oldest = await track.run(partial(_capture, track, whole))
             if self._registry.by_key.get(track.key) is not track:
                 continue
             gone = _outdated(blocks, oldest) if full else 0
@@ -251,11 +279,12 @@ class Checkpoints:
                     chunks, size = [], 0
             if whole:
                 snapshots.append((track.key, snapshot))
+                heads |= {track.key: head} if head else {}
                 size += len(snapshot)
             if blocks and oldest > EARLIEST:
                 expired.append((track.key, oldest))
             done.append((track, len(blocks), stored))
-        await self._store.save(Checkpoint(chunks, snapshots, expired, freeing=freeing))
+        await self._store.save(Checkpoint(chunks, snapshots, expired, freeing=freeing, heads=heads))
         for track, count, stored in done:
             await track.run(partial(_release, track, count, stored))
         return {track for track, _, _ in done}
@@ -269,15 +298,18 @@ def _outdated(blocks: list[Block], oldest: int) -> int:
 async def _fits(tracks: set[LiveTrack], room: int) -> bool:
     """Whether their snapshots and the pending history that they keep take no more."""
     for track in tracks:
-        blocks, snapshot, oldest = await track.run(partial(_capture, track, True))
+        blocks, snapshot, _, oldest = await track.run(partial(_capture, track, True))
         room -= len(snapshot) + sum(len(block.data) for block in blocks[_outdated(blocks, oldest) :])
         if room < 0:
             return False
     return True
 
 
-def _capture(track: LiveTrack, whole: bool) -> tuple[list[Block], bytes, int]:
-    return track.pending[:], track.snapshot() if whole else b"", track.oldest
+def _capture(track: LiveTrack, whole: bool) -> tuple[list[Block], bytes, bytes, int]:
+    """A track whose readings wait has no head, so that a start takes them up."""
+    snapshot = compression.compress(track.snapshot()) if whole else b""
+    head = records.encode(track.head()) if whole and not track.waiting else b""
+    return track.pending[:], snapshot, head, track.oldest
 
 
 def _release(track: LiveTrack, count: int, stored: int) -> None:

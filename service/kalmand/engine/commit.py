@@ -1,7 +1,12 @@
 """One commit in the making: requests are checked against it, and nothing changes until it is logged."""
 
+import bisect
 import time
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from itertools import repeat
+from operator import attrgetter, itemgetter
+from typing import Any
 
 import numpy as np
 
@@ -10,17 +15,20 @@ from kalmand.config.compiled import CompiledConfig
 from kalmand.config.limits import Limits
 from kalmand.config.profiles import Profile
 from kalmand.engine.registry import Registry
-from kalmand.engine.track import LiveTrack
-from kalmand.estimation.readings import REFUSAL
+from kalmand.engine.track import Listed, LiveTrack
+from kalmand.estimation import Integers
+from kalmand.estimation.readings import REFUSAL, Readings
 from kalmand.estimation.status import REJECTED
 from kalmand.problems import Problem, quote
 from kalmand.storage import records
-from kalmand.tracks import measurements
+from kalmand.tracks import columns, measurements
 from kalmand.tracks.measurements import Item, Measurement
 from kalmand.tracks.track import Track
 from kalmand.wire.measurements import rejection
 
 DAY = 86_400_000_000
+IN_BULK = 40
+"""From this many measurements on, arrays are quicker than a loop."""
 
 
 class Stream:
@@ -37,13 +45,18 @@ class Stream:
 class Batch:
     """The measurements of one request or frame."""
 
-    items: list[Item]
+    items: Sequence[Item]
+    """If they are `Rows`, their Results are `Arrays`."""
     track: str | None
     profile: str | None
     """As it was named, if it was."""
     detail: int
     arrival: int
     stream: Stream | None = None
+
+    @property
+    def ids(self) -> Sequence[str | None]:
+        return [self.track] if self.track else columns.ids_of(self.items)
 
 
 class Stamps:
@@ -59,36 +72,41 @@ class Stamps:
 
 class Commit:
     def __init__(self, registry: Registry, limits: Limits, stamps: Stamps) -> None:
-        self.registry, self._limits, self._stamps = registry, limits, stamps
+        self.registry, self.limits, self._stamps = registry, limits, stamps
         self.now = time.time()
         self.changes: list[records.Change] = []
         self.made: dict[int, LiveTrack | Profile | None] = {}
         """What each change makes, by its position, so that it need not be built again."""
         self._tracks: dict[str, LiveTrack | None] = {}
         self._profiles: dict[str, Profile | None] = {}
-        self._count, self._size = len(registry.tracks), registry.size
-        # One element a reading:
+        self._count, self._size = registry.count, registry.size
         self.tracks: list[LiveTrack] = []
-        self.details: list[int] = []
-        self.items: list[Item] = []
+        """That of each reading."""
+        self._details: list[tuple[int, int]] = []
+        """How many readings in turn have each."""
+        self._sources: list[tuple[int, Sequence[Item], int]] = []
+        """From a position on, the readings are those of a batch from an index on."""
+        self.columnar: list[range] = []
         self.refused: dict[int, bytes] = {}
         """The Results of readings that are only there to be counted, by position."""
-        self.raised: set[int] = set()
-        """The positions of readings on which a kernel raised an exception."""
         self.warnings: dict[int, str] = {}
         """By position."""
+        self._packed: list[Readings] = []
+        # The readings that follow those:
         self._starts: list[int] = [0]
         self._values: list[float | None] = []
 
     def track(self, track_id: str) -> LiveTrack | None:
         return self._tracks[track_id] if track_id in self._tracks else self.registry.tracks.get(track_id)
 
-    def create(
-        self, track_id: str, compiled: CompiledConfig, replacing: LiveTrack | None = None
-    ) -> LiveTrack:
-        freed = replacing.compiled.size if replacing else 0
-        self._limits.check("tracks", "track", self._count + (replacing is None))
-        self._limits.check("track_bytes", "track", self._size + compiled.size - freed)
+    def listed(self, track_id: str) -> Listed | None:
+        """The same, whether or not it is in memory."""
+        return self._tracks[track_id] if track_id in self._tracks else self.registry.named(track_id)
+
+    def create(self, track_id: str, compiled: CompiledConfig, replacing: Listed | None = None) -> LiveTrack:
+        freed = replacing.size if replacing else 0
+        self.limits.check("tracks", "track", self._count + (replacing is None))
+        self.limits.check("track_bytes", "track", self._size + compiled.size - freed)
         if replacing:
             self.delete(replacing)
         self._count, self._size = self._count + 1, self._size + compiled.size
@@ -100,8 +118,8 @@ class Commit:
         self.changes.append(records.Create(track.key, track_id, compiled.text))
         return track
 
-    def delete(self, track: LiveTrack) -> None:
-        self._count, self._size = self._count - 1, self._size - track.compiled.size
+    def delete(self, track: Listed) -> None:
+        self._count, self._size = self._count - 1, self._size - track.size
         self._tracks[track.id] = None
         self.changes.append(records.Delete(track.key))
 
@@ -118,7 +136,7 @@ class Commit:
     def replace(self, old: LiveTrack, new: Track, staged: records.Staged | None) -> None:
         """Put a track in place of another, under its key. The commit must hold nothing else."""
         if new.compiled.size > old.compiled.size:
-            self._limits.check("track_bytes", "body", self._size + new.compiled.size - old.compiled.size)
+            self.limits.check("track_bytes", "body", self._size + new.compiled.size - old.compiled.size)
         self.made[len(self.changes)] = LiveTrack(old.key, old.id, new, old.heard)
         self.changes.append(records.replacement(old.key, new, old.id, old.heard, staged))
 
@@ -130,19 +148,64 @@ class Commit:
     def set_profile(self, name: str, profile: Profile | None) -> None:
         if profile and self.profile(name) is None:
             names = self.registry.profiles.by_name.keys() | self._profiles.keys()
-            self._limits.check("profiles", "name", 1 + sum(self.profile(it) is not None for it in names))
+            self.limits.check("profiles", "name", 1 + sum(self.profile(it) is not None for it in names))
         self._profiles[name] = self.made[len(self.changes)] = profile
         self.changes.append(records.SetProfile(name, profile.config.text() if profile else None))
 
-    def measure(self, batch: Batch) -> list[tuple[int, bytes]]:
-        """Add a batch's readings. Returns (position in the batch, Result) of items that have no track."""
-        trackless: list[tuple[int, bytes]] = []
-        first = len(self.tracks)
-        changed, known, latest = self._tracks, self.registry.tracks, batch.arrival + DAY
-        detail, room = batch.detail, self._limits.reply_bytes
+    def item(self, position: int) -> Item:
+        first, items, index = self._sources[bisect.bisect(self._sources, position, key=itemgetter(0)) - 1]
+        return items[index + position - first]
+
+    def measure(self, batch: Batch) -> dict[int, bytes]:
+        """Add a batch's readings. Returns the Results of items that have no track, by their index."""
+        first, done, trackless = len(self.tracks), 0, dict[int, bytes]()
         named = self.profile(batch.profile) if batch.profile else None
-        frame = named and named.config.frame
-        for item in batch.items:
+        frame, room = named.config.frame if named else None, self.limits.reply_bytes
+        for run, tracks, readings, size in self._runs(batch, frame) if len(batch.items) >= IN_BULK else ():
+            room = self._measure_each(batch, range(done, run.start), frame, room, trackless)
+            if size > room:
+                done = run.start
+                break
+            self._pack()
+            self._sources.append((len(self.tracks), batch.items, run.start))
+            self._packed.append(readings)
+            self.tracks += tracks
+            done, room = run.stop, room - size
+        self._measure_each(batch, range(done, len(batch.items)), frame, room, trackless)
+        self._details.append((batch.detail, len(self.tracks) - first))
+        if isinstance(batch.items, columns.Rows):
+            self.columnar.append(range(first, len(self.tracks)))
+        return trackless
+
+    def _runs(
+        self, batch: Batch, frame: str | None
+    ) -> Iterator[tuple[range, list[LiveTrack], Readings, int]]:
+        """The stretches of a batch that can be taken whole, with their tracks, readings and reply's size."""
+        found = columns.of_items(batch.items)
+        if found is None or (batch.track and not set(found.ids) <= {None, batch.track}):
+            return
+        lookup: Any = self.track if self._tracks else self.registry.tracks.get
+        tracks = [lookup(batch.track)] * len(found.ids) if batch.track else [*map(lookup, found.ids)]
+        kinds, kind = columns.numbered([*map(getattr, tracks, repeat("compiled"), repeat(None))])
+        kinds = [it if it and frame in (None, it.config.frame) else None for it in kinds]
+        taken, readings = found.packed(kinds, kind, batch.arrival + DAY)
+        sizes = np.array([it.reply_sizes[batch.detail] if it else 0 for it in kinds])[kind]
+        edges, before = (
+            [0, len(taken)] if taken.all() else np.flatnonzero(np.diff(taken, prepend=0, append=0)).tolist(),
+            0,
+        )
+        for start, stop in zip(edges[::2], edges[1::2], strict=True):
+            own, before = readings.span(before, before + stop - start), before + stop - start
+            yield range(start, stop), tracks[start:stop], own, int(sizes[start:stop].sum())
+
+    def _measure_each(
+        self, batch: Batch, indices: range, frame: str | None, room: int, trackless: dict[int, bytes]
+    ) -> int:
+        """Returns the room that is left in the reply."""
+        changed, known, latest, detail = self._tracks, self.registry.tracks, batch.arrival + DAY, batch.detail
+        self._sources.append((len(self.tracks), batch.items, indices.start))
+        for index in indices:
+            item = batch.items[index]
             track_id = batch.track or (item.track if item.track is None else str(item.track))
             track = changed[track_id] if track_id in changed else known.get(track_id)  # type: ignore[arg-type]
             try:
@@ -156,22 +219,21 @@ class Commit:
                 track = track or self._start(track_id, item, t, batch.profile or "default", detail, room)
                 room -= track.compiled.reply_sizes[detail]
                 if room < 0:
-                    raise self._limits.exceeded("reply_bytes", "reply")
+                    raise self.limits.exceeded("reply_bytes", "reply")
                 self._values += measurements.pack(item, track.compiled, t)
                 if frame and frame != track.compiled.config.frame:
                     self.warnings[len(self.tracks)] = _other_frame(track, batch.profile, frame)
             except Problem as problem:
                 result = rejection(item, track_id, problem)
                 if track is None:
-                    trackless.append((len(self.tracks) - first + len(trackless), result))
+                    trackless[index] = result
+                    self._sources.append((len(self.tracks), batch.items, index + 1))
                     continue
                 self.refused[len(self.tracks)] = result
                 self._values += REFUSAL
             self.tracks.append(track)
-            self.items.append(item)
             self._starts.append(len(self._values))
-        self.details += [batch.detail] * (len(self.tracks) - first)
-        return trackless
+        return room
 
     def _start(
         self, track_id: str | None, item: Measurement, t: int, profile_name: str, detail: int, room: int
@@ -184,19 +246,33 @@ class Commit:
             raise Problem(
                 f"profile: there is no profile {quote(profile_name)} now; create it, or use another"
             )
-        compiled = profile.compiled(item.components, self._limits)
+        compiled = profile.compiled(item.components, self.limits)
         if compiled.reply_sizes[detail] > room:
-            raise self._limits.exceeded("reply_bytes", "reply")
+            raise self.limits.exceeded("reply_bytes", "reply")
         if (outcome := measurements.trial(item, compiled, t)) >= REJECTED:
-            raise measurements.fault(outcome, compiled, self._limits)
+            raise measurements.fault(outcome, compiled, self.limits)
         return self.create(track_id, compiled)
 
+    def _pack(self) -> None:
+        if self._values:
+            self._packed.append(Readings(np.array(self._starts, np.int64), np.array(self._values, float)))
+            self._starts, self._values = [0], []
+
+    def details(self) -> Integers:
+        """That of each reading."""
+        return np.repeat(*np.array(self._details, np.int64).reshape(-1, 2).T)
+
     def record(self) -> records.Record | None:
-        if not self.changes and not self._values:
+        whole = not self._packed
+        self._pack()
+        if not self.changes and not self._packed:
             return None
-        starts, numbers = np.array(self._starts, "<i8"), np.array(self._values, "<f8")
-        keys = [track.key for track in self.tracks]
-        limits = self._limits.step_readings, self._limits.backlog, self._limits.refiltered_bytes
+        readings = (
+            self._packed[0] if whole and self._packed else Readings.joined(Readings.empty(0), *self._packed)
+        )
+        starts, numbers = readings.starts.astype("<i8", copy=False), readings.values.astype("<f8", copy=False)
+        keys = [*map(attrgetter("key"), self.tracks)]
+        limits = self.limits.step_readings, self.limits.backlog, self.limits.refiltered_bytes
         return records.Record(self.now, self.changes, keys, starts.tobytes(), numbers.tobytes(), *limits)
 
 

@@ -1,64 +1,49 @@
 """The one path of every write: check, log, apply, reply.
 
-Requests that arrive while a commit is being logged form the next one. Nothing is applied before it
-is durable, so memory never runs ahead of the log, and recovery applies records just as they were.
+Requests that arrive while a commit is being logged form the next one, which is logged while the first is
+applied. Nothing is applied before it is durable, so memory never runs ahead of the log, and recovery applies
+records just as they were.
 """
 
 import asyncio
 import contextlib
 import logging
 import time
-from collections import defaultdict, deque
-from collections.abc import Awaitable, Callable, Mapping
+from collections import deque
+from collections.abc import Awaitable, Callable, Collection
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple, TypeVar
 
-import numpy as np
-
-from kalmand.config import profiles
-from kalmand.config.compiled import compile_stored
-from kalmand.config.profiles import Profile
-from kalmand.engine import queries
-from kalmand.engine.backlogs import Backlogs
-from kalmand.engine.checkpoints import HISTORY_BYTES, Checkpoints
+from kalmand.engine import recovery
+from kalmand.engine.answers import Answers
+from kalmand.engine.applying import Applier, Shared
 from kalmand.engine.commit import Batch, Commit, Stamps
 from kalmand.engine.metrics import Metrics
-from kalmand.engine.profiles import Profiles
-from kalmand.engine.registry import Registry
-from kalmand.engine.stepping import Stepped, Unfinished, Work, conclude, step
-from kalmand.engine.subscriptions import Hub
-from kalmand.engine.timeouts import Timeouts
-from kalmand.engine.track import LiveTrack, internal_error, run_in_lanes, summarise, was_stored
-from kalmand.estimation.reports import ACK
-from kalmand.estimation.status import RAISED, REJECTED
+from kalmand.engine.stepping import Stepped, Work
+from kalmand.engine.track import internal_error, was_stored
+from kalmand.estimation.status import REJECTED
 from kalmand.problems import NoRoom, Problem
-from kalmand.storage import format1, records
-from kalmand.storage.base import FORMAT_VERSION, DeposedError, FullError, Store, StoreError
-from kalmand.tracks import measurements
-from kalmand.tracks.track import Track
-from kalmand.wire.measurements import rejection, warned
+from kalmand.storage import records
+from kalmand.storage.base import DeposedError, FullError, Store, StoreError
+from kalmand.tracks.columns import Rows
+from kalmand.wire.results import Results, interleaved
 
 log = logging.getLogger(__name__)
 T = TypeVar("T")
-
-
-class Shared(NamedTuple):
-    """What the partitions on one node of a cluster have in common."""
-
-    hub: Hub
-    profiles: Profiles
-    history_bytes: int
-    """Each one's part of the memory for pending history."""
-    reserve: asyncio.Lock
-    """Held by the one whose checkpoint is using it."""
 
 
 class Alone(NamedTuple):
     prepare: Callable[[Commit], Awaitable[object]]
 
 
-Request = Batch | Alone | Callable[[Commit], Any]
+class Change(NamedTuple):
+    make: Callable[[Commit], Any]
+    ids: Collection[str]
+    """Of the tracks that it needs in memory."""
+
+
+Request = Batch | Alone | Change
 
 
 @dataclass(slots=True)
@@ -70,22 +55,25 @@ class Waiter:
     """The positions of a batch's readings in its commit."""
 
 
+class Logged(NamedTuple):
+    commit: Commit
+    waiters: list[Waiter]
+    record: records.Record | None
+    sequence: int
+
+
 COMMIT_READINGS = 2000
 """A commit takes no further request once it has this many, which bounds how long it holds the loop."""
+STAGES = 4
+"""Batches are being sent, logged, applied or answered. All go on at once if a commit takes only its share."""
 PROBE_SECONDS = 1.0
 """How often a store that has failed is tried again, when no request does so."""
 
 
-class Engine:
+class Engine(Applier):
     def __init__(self, store: Store, metrics: Metrics, checkpoint_every: int, shared: Shared | None) -> None:
-        self.store, self.metrics, self.limits = store, metrics, metrics.limits
-        self.registry = Registry(shared.profiles if shared else None)
-        self.hub = shared.hub if shared else Hub(self.registry)
-        self.timeouts = Timeouts(self.registry, self.hub)
-        self.backlogs = Backlogs(self.registry, self.limits.backlog)
-        history_bytes = shared.history_bytes if shared else HISTORY_BYTES
-        reserve = shared.reserve if shared else asyncio.Lock()
-        self.checkpoints = Checkpoints(store, self.registry, checkpoint_every, history_bytes, reserve)
+        super().__init__(store, metrics.limits, checkpoint_every, shared)
+        self.metrics = metrics
         self._queue: deque[tuple[Request, asyncio.Future[Any]]] = deque()
         self._waiting, self._stamps, self._closing = asyncio.Event(), Stamps(), False
         self._replies: set[asyncio.Task[None]] = set()
@@ -100,22 +88,27 @@ class Engine:
         failure = self._failure or self.checkpoints.obstacle
         return "The store cannot be written" if failure and not isinstance(failure, FullError) else None
 
-    def measure(self, batch: Batch) -> asyncio.Future[list[bytes]]:
+    async def recover(self) -> None:
+        await recovery.recover(self)
+
+    def measure(self, batch: Batch) -> asyncio.Future[Results]:
         """One Result for each item, once they are durable."""
         future = self._submit(batch)
         self.metrics.queued += len(batch.items)
         return future
 
-    def change(self, request: Callable[[Commit], T]) -> asyncio.Future[T]:
+    def change(self, request: Callable[[Commit], T], ids: Collection[str] = ()) -> asyncio.Future[T]:
         """What the request returns, once what it added to the commit is durable."""
-        return self._submit(request)
+        return self._submit(Change(request, ids))
 
     def alone(self, prepare: Callable[[Commit], Awaitable[None]]) -> asyncio.Future[None]:
         """A change that has a commit to itself. All other writes wait while it prepares."""
         return self._submit(Alone(prepare))
 
     async def probe(self) -> None:
-        """Find out whether a store that failed works again. An unready service may get no requests."""
+        """Do what no request may come to prompt: let quiet tracks go, and try a store that failed again."""
+        if self.residence.due:
+            self._waiting.set()
         if (
             self._failure or self.checkpoints.obstacle
         ) and time.monotonic() > self._failed_at + PROBE_SECONDS:
@@ -133,10 +126,13 @@ class Engine:
     async def run(self) -> None:
         """Commit until `drain` is called and all that was submitted is done."""
         while self._queue or not self._closing:
+            await self.residence.make_room()
             if self._queue:
                 await self.checkpoints.room()
-                await self._commit()
-            else:
+                await self._commit_in_turn()
+            elif self.residence.due:
+                await asyncio.sleep(0)
+            elif not self._closing:
                 self._waiting.clear()
                 await self._waiting.wait()
         await asyncio.gather(*self._replies)
@@ -146,11 +142,32 @@ class Engine:
         self._closing = True
         self._waiting.set()
 
-    async def _commit(self) -> None:
+    async def _commit_in_turn(self) -> None:
+        logged = await self._write(False)
+        while logged:
+            following = None
+            # Checking a measurement needs its track's config, and nothing that earlier readings change.
+            if (
+                self._queue
+                and isinstance(self._queue[0][0], Batch)
+                and not (logged.commit.changes or self._pausing)
+            ):
+                following = asyncio.create_task(self._write(True))
+                await asyncio.sleep(0)
+            self._apply(*logged)
+            logged = await following if following else None
+
+    @property
+    def _pausing(self) -> bool:
+        """Whether something has to be done between two commits."""
+        return self.residence.due or self.checkpoints.behind
+
+    async def _write(self, only_batches: bool) -> Logged | None:
+        """Make a commit and log it. If that fails, its requests have been answered."""
         commit = Commit(self.registry, self.limits, self._stamps)
         waiters: list[Waiter] = []
         try:
-            await self._prepare(commit, waiters)
+            await self._prepare(commit, waiters, only_batches)
             record = commit.record()
             sequence = await self._log(record) if record else 0
         except Exception as error:
@@ -168,26 +185,31 @@ class Engine:
                     waiters = [it for it in waiters if isinstance(it.request, Batch)]
             for waiter in waiters:
                 self._answer(waiter, refusal)
-            return
-        results: list[bytes] = [b""] * len(commit.tracks)
-        unfinished: dict[int, Awaitable[None]] = {}
+            return None
+        return Logged(commit, waiters, record, sequence)
+
+    def _apply(
+        self, commit: Commit, waiters: list[Waiter], record: records.Record | None, sequence: int
+    ) -> None:
+        answers, unfinished = Answers(commit), dict[int, Awaitable[None]]()
         if record:
-            self._apply_changes(sequence, record, commit.made)
-            work = Work(
-                commit.tracks, record.readings(), np.array(commit.details, np.int64), range(len(results))
-            )
-            unfinished = self._apply_readings(sequence, record, work, partial(self._collect, commit, results))
+            self.apply_changes(sequence, record, commit.made)
+            work = Work(commit.tracks, record.readings(), commit.details(), range(len(commit.tracks)))
+            unfinished = self.apply_readings(sequence, record, work, partial(self._collect, answers))
         for waiter in waiters:
             if unfinished and (jobs := {unfinished[i] for i in waiter.span if i in unfinished}):
-                task = asyncio.create_task(self._reply_after(jobs, waiter, commit, results))
+                task = asyncio.create_task(self._reply_after(jobs, waiter, answers))
                 self._replies.add(task)
                 task.add_done_callback(self._replies.discard)
             else:
-                self._reply(waiter, commit, results)
+                self._reply(waiter, answers)
 
-    async def _prepare(self, commit: Commit, waiters: list[Waiter]) -> None:
+    async def _prepare(self, commit: Commit, waiters: list[Waiter], only_batches: bool) -> None:
         """Move requests from the queue into a commit. One that is refused is answered at once."""
-        while self._queue and len(commit.tracks) + len(commit.changes) < COMMIT_READINGS:
+        most = min(max(self.metrics.queued // STAGES, COMMIT_READINGS // 2), COMMIT_READINGS)
+        while self._queue and len(commit.tracks) + len(commit.changes) < most:
+            if only_batches and not isinstance(self._queue[0][0], Batch):
+                return
             # A full store takes only a commit that makes room, so that must hold nothing else.
             if waiters and (isinstance(self._queue[0][0], Alone) or self.metrics.refusals):
                 return
@@ -197,8 +219,10 @@ class Engine:
                 if isinstance(request, Alone):
                     await request.prepare(commit)
                     return
-                if not isinstance(request, Batch):
-                    waiter.value = request(commit)
+                if self.registry.quiet:
+                    await self.residence.wake(request.ids)
+                if isinstance(request, Change):
+                    waiter.value = request.make(commit)
                 elif request.stream and request.stream.broken:
                     raise request.stream.refusal()
                 else:
@@ -206,6 +230,10 @@ class Engine:
                     waiter.span = range(first, len(commit.tracks))
             except Problem as problem:
                 self._answer(waiters.pop(), problem)
+            except StoreError as error:
+                if isinstance(request, Alone):
+                    raise
+                self._answer(waiters.pop(), Problem(str(error), "unavailable", 503))
 
     async def _log(self, record: records.Record) -> int:
         start = time.monotonic()
@@ -232,25 +260,20 @@ class Engine:
         self.metrics.commit_time.observe(time.monotonic() - start)
         return sequence
 
-    async def _reply_after(
-        self, jobs: set[Awaitable[None]], waiter: Waiter, commit: Commit, results: list[bytes]
-    ) -> None:
+    async def _reply_after(self, jobs: set[Awaitable[None]], waiter: Waiter, answers: Answers) -> None:
         await asyncio.gather(*jobs)
-        self._reply(waiter, commit, results)
+        self._reply(waiter, answers)
 
-    def _reply(self, waiter: Waiter, commit: Commit, results: list[bytes]) -> None:
+    def _reply(self, waiter: Waiter, answers: Answers) -> None:
         if not isinstance(waiter.request, Batch):
             self._answer(waiter, waiter.value)
             return
-        if commit.raised and not commit.raised.isdisjoint(waiter.span):
+        if answers.raised and not answers.raised.isdisjoint(waiter.span):
             self._answer(waiter, internal_error())
             return
-        for at in commit.warnings.keys() & waiter.span if commit.warnings else ():
-            results[at] = warned(results[at], commit.warnings[at])
-        own = results[waiter.span.start : waiter.span.stop]
-        if trackless := dict(waiter.value):
-            rest = iter(own)
-            own = [trackless.get(position) or next(rest) for position in range(len(own) + len(trackless))]
+        own = (answers.arrays if isinstance(waiter.request.items, Rows) else answers.texts)(waiter.span)
+        if trackless := waiter.value:
+            own = interleaved(own, len(waiter.span), trackless)
             self.metrics.counts[REJECTED] += len(trackless)
         self.metrics.latency.observe(time.time() - waiter.request.arrival / 1e6)
         self._answer(waiter, own)
@@ -265,157 +288,7 @@ class Engine:
             (future.set_exception if failed else future.set_result)(value)
             future.exception()  # Whoever asked may have gone, which is no cause for a warning.
 
-    def _collect(self, commit: Commit, results: list[bytes], stepped: Stepped) -> None:
+    def _collect(self, answers: Answers, stepped: Stepped) -> None:
         for status, count in enumerate(stepped.counts):
             self.metrics.counts[status] += count
-        if len(stepped.results) == len(results):
-            results[:] = stepped.results
-        else:
-            for at, result in zip(stepped.positions, stepped.results, strict=True):
-                results[at] = result
-        for at, why in stepped.rejected:
-            track = commit.tracks[at]
-            if why == RAISED:
-                commit.raised.add(at)
-            problem = (
-                why if isinstance(why, Problem) else measurements.fault(why, track.compiled, self.limits)
-            )
-            results[at] = commit.refused.get(at) or rejection(commit.items[at], track.id, problem)
-
-    def _apply_changes(
-        self, sequence: int, record: records.Record, made: Mapping[int, LiveTrack | Profile | None]
-    ) -> None:
-        for position, change in enumerate(record.changes):
-            thing = made.get(position)
-            if isinstance(change, records.SetProfile):
-                self.registry.profiles.set(change.name, thing if isinstance(thing, Profile) else None)
-            elif isinstance(thing, LiveTrack):
-                if not isinstance(change, records.Create):
-                    thing.sequence = sequence
-                    self.checkpoints.rewritten(thing)
-                    self.backlogs.renew(thing)
-                if replaced := self.registry.by_key.get(thing.key):
-                    self.timeouts.forget(replaced)
-                self.registry.add(thing)
-                self.checkpoints.dirty.add(thing)
-                self.timeouts.watch(thing)
-                self.hub.flagged({thing.id})
-            elif isinstance(change, records.Delete) and (track := self.registry.by_key.get(change.key)):
-                self.registry.remove(track)
-                self.checkpoints.drop(track)
-                self.timeouts.forget(track)
-                self.hub.deleted(track.id)
-            elif isinstance(change, records.Delete):
-                self.checkpoints.drop_key(change.key)  # A crash came between its snapshot and its history.
-            elif isinstance(change, records.Keep) and (track := self.registry.by_key.get(change.key)):
-                if track.sequence < sequence:
-                    track.run(partial(track.keep, change))
-                self.checkpoints.expire(track, change.since)
-
-    def _apply_readings(
-        self, sequence: int, record: records.Record, work: Work, collect: Callable[[Stepped], None]
-    ) -> dict[int, Awaitable[None]]:
-        """Step tracks now, or in their lanes if they are or become busy. Returns those jobs by position."""
-        jobs: dict[int, Awaitable[None]] = {}
-
-        def finish(stepped: Stepped) -> None:
-            collect(stepped)
-            self.checkpoints.archived(stepped.archived)
-            self.timeouts.heard(stepped.moved)
-            self.hub.moved(stepped.moved)
-
-        async def finish_later(tracks: set[LiveTrack], job: Awaitable[list[Stepped]]) -> None:
-            for stepped in await job:
-                finish(stepped)
-            self.backlogs.grew(tracks)
-
-        def in_lanes(own: Work, left: Unfinished | None) -> None:
-            tracks = set(own.tracks)
-            histories = {track: queries.history_of(track, self.store, lenient=True) for track in tracks}
-
-            def run() -> list[Stepped]:
-                first, unfinished = (None, [left]) if left else step(own, sequence, record)
-                found = [first] if first else []
-                for it in unfinished:
-                    found += conclude(it, record, histories[it.work.tracks[0]])
-                summarise([*tracks])
-                return found
-
-            job = asyncio.create_task(finish_later(tracks, run_in_lanes(tracks, run)))
-            jobs.update(dict.fromkeys(own.positions, job))
-
-        def at_once(own: Work, tracks: set[LiveTrack]) -> None:
-            stepped, unfinished = step(own, sequence, record)
-            for track in tracks:
-                track.summary = None
-            summarise([it.work.tracks[0] for it in unfinished])
-            finish(stepped)
-            for it in unfinished:
-                in_lanes(it.work, it)
-
-        reached = set(work.tracks)
-        self.checkpoints.applied(sequence, reached, len(work.tracks) + len(record.changes))
-        if not any(track.lane or track.compiled.heavy for track in reached):
-            if reached:
-                at_once(work, reached)
-            return jobs
-        lanes: defaultdict[object, list[int]] = defaultdict(list)
-        for i, track in enumerate(work.tracks):
-            compiled = track.compiled
-            lanes[
-                None if not track.busy else compiled if compiled.heavy and not compiled.alone else track
-            ].append(i)
-        for lane, chosen in lanes.items():
-            own = work.only(chosen)
-            if lane is None:
-                at_once(own, set(own.tracks))
-            else:
-                in_lanes(own, None)
-        return jobs
-
-    async def recover(self) -> None:
-        """Load the snapshots, and apply what the log holds beyond them."""
-        format, outdated = None, set[int]()
-        async for key, data in self.store.snapshots():
-            if key == records.CATALOGUE_KEY:
-                catalogue = records.catalogue_of(data)
-                format, self.registry.next_key = catalogue.format, catalogue.next_key
-                for name, text in catalogue.profiles.items():
-                    self.registry.profiles.set(name, profiles.load(text))
-            else:
-                self.registry.add(track := LiveTrack.restored(key, found := records.restore(key, data)))
-                self.timeouts.watch(track)
-                self.backlogs.grew([track])
-                if found.format < FORMAT_VERSION:
-                    outdated.add(key)
-        staged: defaultdict[int, list[bytes]] = defaultdict(list)
-        async for sequence, data in self.store.records():
-            # Only in format 1 can a log come before any catalogue.
-            format = format or 1
-            self.checkpoints.log_bytes += len(data)
-            await self._replay(sequence, records.record_of(sequence, data), staged)
-        self.checkpoints.recovered(format, set(filter(None, map(self.registry.by_key.get, outdated))))
-
-    async def _replay(
-        self, sequence: int, record: records.Record, staged: defaultdict[int, list[bytes]]
-    ) -> None:
-        made: dict[int, LiveTrack | Profile | None] = {}
-        known = self.registry.by_key
-        for position, change in enumerate(record.changes):
-            if isinstance(change, records.SetProfile):
-                made[position] = profiles.load(change.config)
-            elif isinstance(change, records.Stage):
-                staged[change.key].append(change.chunk)
-            elif isinstance(change, records.Replace | format1.Rewrite):
-                chunks = staged.pop(change.key, ())
-                if change.key not in known or known[change.key].sequence < sequence:
-                    made[position] = LiveTrack.restored(change.key, records.replaced(change, chunks))
-            elif isinstance(change, records.Create) and change.key not in known:
-                made[position] = LiveTrack(
-                    change.key, change.id, Track(compile_stored(change.config)), record.now
-                )
-        self._apply_changes(sequence, record, made)
-        tracks: list[Any] = list(map(known.get, record.keys))
-        behind = [i for i, track in enumerate(tracks) if track is not None and track.sequence < sequence]
-        work = Work(tracks, record.readings(), np.full(len(tracks), ACK), range(len(tracks))).only(behind)
-        await asyncio.gather(*set(self._apply_readings(sequence, record, work, lambda _: None).values()))
+        answers.collect(stepped)

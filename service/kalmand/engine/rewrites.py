@@ -56,7 +56,7 @@ class _Turns:
 class Rewrites:
     def __init__(self, engine: Engine) -> None:
         self._engine, self._closing = engine, threading.Event()
-        self._turns = weakref.WeakValueDictionary[int, _Turns]()
+        self._turns: weakref.WeakValueDictionary[int, _Turns] = engine.registry.held
         self._tasks: set[asyncio.Task[Any]] = set()
         self._merging: set[int] = set()
 

@@ -12,6 +12,7 @@ from kalmand.engine.metrics import Metrics
 from kalmand.engine.profiles import Profiles
 from kalmand.engine.startup import Startup
 from kalmand.engine.subscriptions import Hub, Source
+from kalmand.wire.results import Results
 
 
 class Service(Protocol):
@@ -41,7 +42,7 @@ class Service(Protocol):
     async def holder(self, track_id: str) -> Holder:
         """What has this track, or would have it. A node can tell only if it is the track's owner."""
 
-    def submit(self, batch: Batch) -> asyncio.Future[list[bytes]]:
+    def submit(self, batch: Batch) -> asyncio.Future[Results]:
         """One Result for each item, once they are durable. A rejected item's is a `Rejection`."""
 
     def subscribe(

@@ -15,6 +15,7 @@ from kalmand.engine.profiles import checked_profile
 from kalmand.engine.startup import Startup
 from kalmand.engine.subscriptions import Source
 from kalmand.storage.base import Store
+from kalmand.wire.results import Results
 
 
 class SingleService:
@@ -25,6 +26,9 @@ class SingleService:
         self._engine = Engine(store, metrics, checkpoint_every, None)
         self._holder = Holder(self._engine)
         self.hub, self.profiles = self._engine.hub, self._engine.registry.profiles
+        metrics.gauge(
+            "tracks_in_memory", "All but the quiet ones.", lambda: len(self._engine.registry.tracks)
+        )
 
     def running(self, stop: asyncio.Event) -> AbstractAsyncContextManager[None]:
         return self.startup.running(self._serving)
@@ -39,7 +43,7 @@ class SingleService:
 
     @property
     def track_count(self) -> int:
-        return len(self._engine.registry.tracks)
+        return self._engine.registry.count
 
     @property
     def index(self) -> Index:
@@ -52,7 +56,7 @@ class SingleService:
         await self.startup.wait()
         return self._holder
 
-    def submit(self, batch: Batch) -> asyncio.Future[list[bytes]]:
+    def submit(self, batch: Batch) -> asyncio.Future[Results]:
         return self._engine.measure(batch)
 
     def subscribe(

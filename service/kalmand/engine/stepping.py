@@ -5,6 +5,7 @@ import logging
 import math
 from collections import defaultdict
 from collections.abc import Callable
+from operator import attrgetter
 from typing import NamedTuple
 
 import numpy as np
@@ -17,7 +18,6 @@ from kalmand.problems import Problem
 from kalmand.storage import records
 from kalmand.tracks.history import History
 from kalmand.tracks.intake import Intake
-from kalmand.wire import render
 
 log = logging.getLogger(__name__)
 
@@ -45,8 +45,8 @@ class Unfinished(NamedTuple):
 
 
 class Stepped(NamedTuple):
-    positions: list[int] | range
-    results: list[bytes]
+    work: Work
+    outcome: buffer.Outcome | None
     rejected: list[tuple[int, int | Problem]]
     """(position, why) of the readings whose Results are still to be written."""
     moved: set[LiveTrack]
@@ -58,42 +58,43 @@ class Stepped(NamedTuple):
 
 
 def _stepped(
-    work: Work, outcome: buffer.Outcome, record: records.Record, archived: dict[LiveTrack, int]
+    work: Work, outcome: buffer.Outcome, now: float, archived: dict[LiveTrack, int], reached: set[LiveTrack]
 ) -> Stepped:
-    tracks, shapes, codes = work.tracks, outcome.shapes.tolist(), outcome.codes
+    tracks, codes = work.tracks, outcome.codes
     report_errors(outcome.errors)
     counts = np.bincount(np.minimum(codes[codes < DEFERRED], REJECTED), minlength=REJECTED + 1).tolist()
-    moved, rejected = set(tracks), list[tuple[int, int | Problem]]()
+    moved, rejected = reached, list[tuple[int, int | Problem]]()
     if counts[DUPLICATE] or sum(counts[:REJECTED]) < len(tracks):
         rejected = [
             (work.positions[i], it) for i, it in enumerate(codes.tolist()) if REJECTED <= it < DEFERRED
         ]
         moved = set(itertools.compress(tracks, ((codes != DUPLICATE) & (codes < REJECTED)).tolist()))
     for track in moved:
-        track.heard = record.now
-    texts = [track.opening + track.templates[shape] for track, shape in zip(tracks, shapes, strict=True)]
-    return Stepped(work.positions, render.fill(texts, outcome.reports), rejected, moved, counts, archived)
+        track.heard = now
+    return Stepped(work, outcome, rejected, moved, counts, archived)
 
 
-def step(work: Work, sequence: int, record: records.Record) -> tuple[Stepped, list[Unfinished]]:
-    """All that can be done without the history."""
+def step(
+    work: Work, reached: set[LiveTrack], sequence: int, record: records.Record
+) -> tuple[Stepped, list[Unfinished]]:
+    """All that can be done without the history. `reached` has the work's tracks."""
     tracks, now = work.tracks, record.now if record.backlog else math.nan
     outcome = buffer.feed(
-        [it.buffer for it in tracks], work.readings, work.details, record.step_readings, now
+        [*map(attrgetter("buffer"), tracks)], work.readings, work.details, record.step_readings, now
     )
     archived: dict[LiveTrack, int] = {}
     for position, block in outcome.archived():
         track = tracks[position]
         track.pending.append(block)
         archived[track] = archived.get(track, 0) + len(block.data)
-    for track in set(tracks):
+    for track in reached:
         track.sequence = sequence
     codes, left = outcome.codes, defaultdict[LiveTrack, list[int]](list)
     if late := {tracks[i] for i in np.flatnonzero(codes >= DEFERRED).tolist()}:
         for i, track in enumerate(tracks):
             if track in late:
                 left[track].append(i)
-    return _stepped(work, outcome, record, archived), [
+    return _stepped(work, outcome, record.now, archived, reached), [
         Unfinished(work.only(it), codes[it]) for it in left.values()
     ]
 
@@ -109,8 +110,11 @@ def conclude(left: Unfinished, record: records.Record, history: Callable[[], His
         failed = [
             (at, RAISED) for at, code in zip(left.work.positions, left.codes, strict=True) if code >= DEFERRED
         ]
-        return [Stepped([], [], [*failed], set(), [], {track: 0})]
-    found = [_stepped(left.work.only(at.tolist()), outcome, record, {}) for at, outcome in intake.parts]
+        return [Stepped(left.work, None, [*failed], set(), [], {track: 0})]
+    found = [
+        _stepped(left.work.only(at.tolist()), outcome, record.now, {}, {track})
+        for at, outcome in intake.parts
+    ]
     problems = {left.work.positions[i]: problem for i, problem in intake.problems.items()}
     found[-1].rejected[:] = [(at, problems.get(at, why)) for at, why in found[-1].rejected]
     if size := sum(len(block.data) for block in track.pending[blocks:]):

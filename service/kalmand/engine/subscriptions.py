@@ -7,7 +7,7 @@ slow one gets each track's latest and slows no one, and one encoding of a state 
 import asyncio
 import math
 import time
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Protocol
 
@@ -17,13 +17,16 @@ from kalmand.engine.track import LiveTrack, summarise
 
 FRAME_UPDATES = 500
 BUSY_SHARE = 0.7
-BUSY_ROUNDS = 250
-"""Rounds a second among all subscribers while the event loop is that busy: updates can be skipped."""
+BUSY_ROUNDS = 560
+"""Rounds a second among all subscribers while the event loop is that busy: updates can be skipped.
+
+It leaves a hundred subscribers five each, and ingest over two thirds of its rate.
+"""
 
 
 class Tracks(Protocol):
-    def find(self, track_id: str) -> LiveTrack | None: ...
-    def matching(self, prefix: str) -> Iterator[LiveTrack]: ...
+    def matching(self, prefix: str) -> Iterator[str]: ...
+    async def view(self, ids: Sequence[str]) -> list[LiveTrack]: ...
 
 
 class Source(Protocol):
@@ -40,14 +43,14 @@ class Subscriber:
         least_interval: Callable[[], float],
     ) -> None:
         self._least_interval = least_interval
-        self._find, self._ids = tracks.find, set(ids)
+        self._view, self._ids = tracks.view, set(ids)
         self._prefix = "" if prefix is None and not self._ids else prefix
         self._interval, self._next_round = 1 / max_rate if max_rate else 0.0, 0.0
         self._changed = asyncio.Event()
         self._round: dict[str, list[str]] = {}
         self._events: dict[str, set[str]] = {"deleted": set(), "status": set(), "estimate": set()}
         matches = () if self._prefix is None else tracks.matching(self._prefix)
-        self.notify("estimate", {track.id for track in matches} | set(filter(self._find, self._ids)))
+        self.notify("estimate", {*matches, *self._ids})
 
     def notify(self, event: str, ids: set[str]) -> None:
         if self._prefix is None:
@@ -64,11 +67,14 @@ class Subscriber:
         """The next list of updates. `max_rate` bounds rounds, each of which has a track's update once."""
         while True:
             await asyncio.sleep(0)  # A send that does not block never yields to other work.
-            updates: list[bytes] = []
+            taken, room = {}, FRAME_UPDATES
             for event, ids in self._round.items():
-                taken = ids[: FRAME_UPDATES - len(updates)]
-                del ids[: len(taken)]
-                updates += self._encode(event, taken) if taken else ()
+                taken[event], room = ids[:room], max(room - len(ids), 0)
+            # Nothing is crossed off before this, as the wait may be cancelled.
+            tracks = await self._view([*taken.get("status", ()), *taken.get("estimate", ())])
+            updates = _encode(taken, tracks) if room < FRAME_UPDATES else []
+            for event, ids in taken.items():
+                del self._round[event][: len(ids)]
             if updates:
                 updates[0] = b"[" + updates[0]
                 updates[-1] += b"]"
@@ -88,20 +94,20 @@ class Subscriber:
         events["status"] -= events["estimate"]
         self._round = {event: sorted(ids) for event, ids in events.items()}
 
-    def _encode(self, event: str, ids: list[str]) -> list[bytes]:
-        if event == "deleted":
-            nothing = dict.fromkeys(("status", "filtered", "predicted", "smoothed"))
-            return [orjson.dumps({"event": event, "track": track_id, **nothing}) for track_id in ids]
-        tracks = [track for track in map(self._find, ids) if track]
-        summarise([track for track in tracks if track.summary is None])
-        now = time.time()
-        if event == "status":
-            return [track.update(event, now) for track in tracks]
-        return [
-            it.update if now < it.lost_at else track.update(event, now)
-            for track in tracks
-            if (it := track.summary)
-        ]
+
+def _encode(ids: dict[str, list[str]], tracks: list[LiveTrack]) -> list[bytes]:
+    """`ids` are by event, and `tracks` has those of them that exist."""
+    nothing = dict.fromkeys(("status", "filtered", "predicted", "smoothed"))
+    updates = [orjson.dumps({"event": "deleted", "track": it, **nothing}) for it in ids["deleted"]]
+    summarise([track for track in tracks if track.summary is None])
+    now, flagged = time.time(), set(ids["status"])
+    return updates + [
+        it.update
+        if now < it.lost_at and track.id not in flagged
+        else track.update("status" if track.id in flagged else "estimate", now)
+        for track in tracks
+        if (it := track.summary)
+    ]
 
 
 class Hub:

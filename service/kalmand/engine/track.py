@@ -7,8 +7,9 @@ import logging
 import time
 from collections.abc import Callable, Collection, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, ClassVar, NamedTuple, TypeVar
 
+import msgspec
 import numpy as np
 import orjson
 
@@ -19,6 +20,7 @@ from kalmand.estimation.reports import FULL
 from kalmand.estimation.status import RAISED, STATUSES
 from kalmand.problems import Problem
 from kalmand.storage import records
+from kalmand.storage.base import FORMAT_VERSION
 from kalmand.tracks import clocks, readings
 from kalmand.tracks.track import Track
 from kalmand.tracks.waiting import time_of
@@ -44,8 +46,37 @@ class Summary(NamedTuple):
     """Whether a kernel raised an exception, so that it has no estimates."""
 
 
+class QuietTrack(msgspec.Struct, eq=False, gc=False):
+    """What stays in memory of a track that has left it: its `records.Head`, and its place in the timeouts."""
+
+    key: int
+    id: str
+    heard: float
+    sequence: int
+    timeout: float
+    expire: float | None
+    size_in_memory: int
+    reply_size: int
+    extent: records.Extent | None
+    lost: bool = False
+    due: float = 0.0
+
+    size: ClassVar[int] = 0
+
+    @classmethod
+    def of(cls, key: int, head: records.Head) -> "QuietTrack":
+        return cls(key, *msgspec.structs.astuple(head)[1:])
+
+    @property
+    def shortest_timeout(self) -> float:
+        return self.timeout
+
+
 class LiveTrack(Track):
-    __slots__ = ("due", "heard", "id", "key", "lane", "opening", "sequence", "summary", "templates")
+    __slots__ = (
+        *("asked", "due", "heard", "id", "key", "lane", "leaves", "lost"),
+        *("opening", "sequence", "stay", "summary", "templates"),
+    )
 
     def __init__(self, key: int, id: str, track: Track, heard: float, sequence: int = 0) -> None:
         """It takes the place of `track`."""
@@ -60,7 +91,10 @@ class LiveTrack(Track):
         self.summary: Summary | None = None
         """A track that is `busy` always has one, since its buffer may be in use on another thread."""
         self.lane: asyncio.Future[Any] | None = None
-        self.due = 0.0
+        self.lost, self.due = False, 0.0
+        """Whether it has been announced as lost, and when the timeouts look at it next."""
+        self.asked = self.stay = self.leaves = 0.0
+        """When it was last asked for, the silence that it stays in memory through, and when that may end."""
         if compiled.heavy:
             summarise([self])
 
@@ -81,6 +115,34 @@ class LiveTrack(Track):
             if config.timeout_gaps
             else config.timeout
         )
+
+    @property
+    def shortest_timeout(self) -> float:
+        return self.compiled.config.timeout
+
+    @property
+    def expire(self) -> float | None:
+        return self.compiled.config.expire
+
+    @property
+    def size(self) -> int:
+        return self.compiled.size
+
+    @property
+    def reply_size(self) -> int:
+        return self.compiled.reply_sizes[FULL]
+
+    @property
+    def extent(self) -> records.Extent | None:
+        """None until it has history outside its window. Like `head`, it is for the track's turn."""
+        own = self.buffer
+        if not own.archived:
+            return None
+        return records.Extent(float(max(self.oldest, own.anchor)), float(own.entries.t[0]), own.newest)
+
+    def head(self) -> records.Head:
+        times, sizes = (self.heard, self.sequence, self.timeout, self.expire), (self.size, self.reply_size)
+        return records.Head(FORMAT_VERSION, self.id, *times, *sizes, self.extent)
 
     def keep(self, change: records.Keep) -> None:
         """To be called in its turn."""
@@ -119,6 +181,9 @@ class LiveTrack(Track):
             "status": status,
         }
         return orjson.dumps(head)[:-1] + members
+
+
+Listed = LiveTrack | QuietTrack
 
 
 def run_in_lanes(tracks: Collection[LiveTrack], work: Callable[[], T]) -> asyncio.Future[T]:

@@ -8,20 +8,33 @@ from kalmand.estimation.algebra import copy
 from kalmand.estimation.layout import Track, as_clock, as_innovation, innovation_size, track_at, width_for
 from kalmand.estimation.native import Array, Matrix, entry_point, kernel, matrix_of, part, row, view, zeros
 from kalmand.estimation.native.compiler import Integers
+from kalmand.estimation.prefetch import prefetch, prefetch_at
 from kalmand.estimation.readings import FLAGS
-from kalmand.estimation.reports import ACK, report_size, write_estimates, write_innovation
+from kalmand.estimation.reports import ACK, FULL, report_size, write_estimates, write_innovation
 from kalmand.estimation.status import ANSWERED, DEFERRED, HELD, RAISED, REFUSED, REJECTED
 
 # Why `ingest` stopped, and where in `progress` it keeps its place.
 DONE, NEEDS_ROWS, NEEDS_COLUMNS, NEEDS_REPORTS, NEEDS_ARCHIVE = range(5)
 ITEM, REPORTED, ARCHIVED = range(3)
 
+HEAD_SIZE = Track.SIZE
 ABANDON = -1
 """In place of an item's detail: it raised an exception, so only put its track right."""
 
 Counts = Annotated[Integers, "writable"]
 OUTCOMES = 5
 """Numbers an item: its report's shape and end, and the end, width and keyframe's size of what it archived."""
+
+
+@kernel
+def fetch_early(track: Track, detail: int) -> None:
+    """What its reading will touch. Among many tracks that is seldom in the processor's nearer caches."""
+    recent = min(track.count, 1 + track.spec.lag * (detail == FULL))
+    prefetch(track.state, 0, 1)
+    prefetch(track.clocks, 0, track.clocks.rows)
+    prefetch(track.entries, track.count - recent, recent + 1)
+    if detail == FULL:
+        prefetch(track.backward_kernels, 0, track.backward_kernels.rows)
 
 
 @kernel
@@ -84,6 +97,9 @@ def ingest(
     while progress[ITEM] < len(addresses):
         i = progress[ITEM]
         track, reading = track_at(addresses[i]), part(matrix_of(values), starts[i], starts[i + 1] - starts[i])
+        if i + 2 < len(addresses) and addresses[i + 1] != addresses[i]:
+            prefetch_at(int(addresses[i + 2]), HEAD_SIZE)
+            fetch_early(track_at(addresses[i + 1]), details[i + 1])
         width, keyframe = track.entries.cols, 0
         taking = reading.cols > 0 and details[i] != ABANDON and not int(reading[FLAGS]) & ANSWERED
         taking &= track.held != call

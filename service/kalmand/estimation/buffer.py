@@ -3,6 +3,7 @@
 import itertools
 import math
 from collections.abc import Iterator, Sequence
+from operator import attrgetter
 from typing import Any, NamedTuple, cast
 
 import numpy as np
@@ -285,6 +286,19 @@ class Outcome(NamedTuple):
             self.ends[index - 1] if index else 0 : self.ends[index]
         ]
 
+    def only(self, chosen: Integers) -> "Outcome":
+        """With the reports of some readings alone."""
+        own = Readings(np.append(0, self.ends), self.reports).only(chosen)
+        return self._replace(reports=own.values, shapes=self.shapes[chosen], ends=own.starts[1:])
+
+    def table(self, chosen: Integers) -> Array:
+        """A row for each of some reports, in order, that have one shape and one config."""
+        first, ends = chosen[0], self.ends[chosen]
+        start = self.ends[first - 1] if first else 0
+        if ends[-1] - start == len(chosen) * (width := ends[0] - start):
+            return self.reports[start : ends[-1]].reshape(len(chosen), width)
+        return self.reports[ends[:, None] + np.arange(-width, 0)]
+
     def archived(self) -> Iterator[tuple[int, Block]]:
         """The entries that have left their tracks, each with the reading that pushed them out."""
         if len(self.archive):
@@ -315,7 +329,7 @@ def feed(
 
     `now` is when they arrived, if their times are to be checked against that and each other.
     """
-    addresses = np.array([buffer.address for buffer in buffers], float)
+    addresses = np.fromiter(map(attrgetter("address"), buffers), float, len(buffers))
     return _run(buffers, addresses, readings, details, step_limit, now)
 
 

@@ -61,20 +61,24 @@ class Readings(NamedTuple):
         cls, layout: Layout, t: Array, sensor: Integers, flags: Integers, z: Array, own: Mapping[str, Array]
     ) -> Self:
         """`z` and each override have a row for each reading, which begins with the numbers that count."""
-        if not flags.any() and set(layout.sensors) == {z.shape[1]}:
-            plain = np.column_stack([t, sensor, flags, z])
-            return cls(np.arange(len(t) + 1) * plain.shape[1], plain.ravel())
+        parts = [(z, np.take(layout.sensors, sensor))]
         sizes = list(map(layout.override_sizes, layout.sensors))
-        parts = [
-            (np.column_stack([t, sensor, flags]), np.full(len(t), Z)),
-            (z, np.take(layout.sensors, sensor)),
-        ]
         for name, flag in OVERRIDES.items():
-            if name in own:
-                parts.append((own[name], np.take([it[name] for it in sizes], sensor) * (flags & flag != 0)))
-        given = np.hstack([np.arange(values.shape[1]) < used[:, None] for values, used in parts])
-        starts = np.append(0, np.cumsum(sum(used for _, used in parts)))
-        return cls(starts, np.hstack([values for values, _ in parts])[given])
+            if name in own and (used := flags & flag != 0).any():
+                parts.append((own[name], np.take([it[name] for it in sizes], sensor) * used))
+        return cls.of_parts(t, sensor, flags, parts)
+
+    @classmethod
+    def of_parts(
+        cls, t: Array, sensor: Integers, flags: Integers, parts: Sequence[tuple[Array, Integers]]
+    ) -> Self:
+        """z and then the overrides, each with a row for each reading and how many of its numbers count."""
+        whole = np.column_stack([t, sensor, flags, *(values for values, _ in parts)])
+        if all((used == values.shape[1]).all() for values, used in parts):
+            return cls(np.arange(len(t) + 1) * whole.shape[1], whole.ravel())
+        given = [np.arange(values.shape[1]) < used[:, None] for values, used in parts]
+        starts = np.append(0, np.cumsum(Z + sum(used for _, used in parts)))
+        return cls(starts, whole[np.hstack([np.ones((len(t), Z), np.bool_), *given])])
 
     @classmethod
     def of_entries(cls, entries: Entries, whole: bool = False) -> Self:
@@ -101,10 +105,11 @@ class Readings(NamedTuple):
         )
 
     @classmethod
-    def joined(cls, first: "Readings", second: "Readings") -> Self:
-        values = [it.values[it.starts[0] : it.starts[-1]] for it in (first, second)]
-        starts = first.starts - first.starts[0], second.starts[1:] - second.starts[0] + len(values[0])
-        return cls(np.concatenate(starts), np.concatenate(values))
+    def joined(cls, *parts: "Readings") -> Self:
+        values = [it.values[it.starts[0] : it.starts[-1]] for it in parts]
+        before = itertools.accumulate(map(len, values), initial=0)
+        starts = [it.starts[1:] + (at - it.starts[0]) for it, at in zip(parts, before, strict=False)]
+        return cls(np.concatenate([[0], *starts]), np.concatenate(values))
 
     @property
     def t(self) -> Array:

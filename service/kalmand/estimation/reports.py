@@ -145,11 +145,11 @@ def positions(layout: Layout, shape: Shape) -> Any:
 
 
 def read(indices: Any, report: Array) -> Any:
-    """A report as plain values and arrays, given its `positions`."""
+    """A report as plain values and arrays, given its `positions`. Of a table of reports, all are arrays."""
     if isinstance(indices, np.ndarray):
-        return report[indices] if indices.ndim else float(report[indices])
+        return report.take(indices, axis=-1) if indices.ndim or report.ndim > 1 else float(report[indices])
     if isinstance(indices, int):
-        return int(report[indices])
+        return report[:, indices].astype(np.int64) if report.ndim > 1 else int(report[indices])
     if isinstance(indices, dict):
         return {name: read(each, report) for name, each in indices.items()}
     return [read(each, report) for each in indices] if isinstance(indices, list) else indices

@@ -1,10 +1,10 @@
 """What the service asks of a store. Records, snapshots and chunks are opaque bytes here."""
 
-from collections.abc import AsyncIterator, Sequence
+from collections.abc import AsyncIterator, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import NamedTuple, Protocol
+from typing import NamedTuple, Protocol, runtime_checkable
 
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 """Covers the store's own layout and the bytes that the service puts in it. All earlier ones can be read."""
 
 
@@ -51,6 +51,8 @@ class Checkpoint:
     """Log records up to and including this sequence number are removed."""
     freeing: bool = False
     """As for `append`. What it expires and drops may then be removed in several steps."""
+    heads: Mapping[int, bytes] = field(default_factory=dict)
+    """For a `Shelf`, by key: what some of the snapshots say in brief. Each lasts as long as its snapshot."""
 
 
 class Store(Protocol):
@@ -86,3 +88,14 @@ class Store(Protocol):
 
     async def close(self) -> None:
         """Finish the work in flight and release the store."""
+
+
+@runtime_checkable
+class Shelf(Protocol):
+    """A store that can read any one snapshot cheaply, so that its tracks need not all be in memory."""
+
+    def heads(self) -> AsyncIterator[tuple[int, bytes | None]]:
+        """The key of every snapshot, rising, with its head if it has one."""
+
+    async def fetch(self, keys: Sequence[int]) -> dict[int, bytes]:
+        """The snapshots of up to 900 keys. One that is missing is a `StoreError`."""

@@ -2,7 +2,7 @@
 
 from bisect import bisect_left, bisect_right
 from collections import deque
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Sequence
 from itertools import chain
 from operator import attrgetter, itemgetter
 
@@ -21,6 +21,7 @@ class MemoryStore:
         self._sequence = 0
         self._log: deque[tuple[int, bytes]] = deque()
         self._snapshots: dict[int, bytes] = {}
+        self._heads: dict[int, bytes | None] = {}
         self._chunks: dict[int, list[Chunk]] = {}
         self._closed = False
 
@@ -39,11 +40,13 @@ class MemoryStore:
             chunks = self._chunks.setdefault(chunk.key, [])
             chunks[bisect_left(chunks, chunk.position, key=_POSITION) :] = [chunk]
         self._snapshots.update(checkpoint.snapshots)
+        self._heads.update((key, checkpoint.heads.get(key)) for key, _ in checkpoint.snapshots)
         for key, time in checkpoint.expired:
             chunks = self._chunks.get(key, [])
             del chunks[: bisect_left(chunks, time, key=_LAST)]
         for key in checkpoint.dropped:
             self._snapshots.pop(key, None)
+            self._heads.pop(key, None)
             self._chunks.pop(key, None)
         while checkpoint.trim is not None and self._log and self._log[0][0] <= checkpoint.trim:
             self._log.popleft()
@@ -57,6 +60,18 @@ class MemoryStore:
         self._require_open()
         for entry in sorted(self._snapshots.items()):
             yield entry
+
+    async def heads(self) -> AsyncIterator[tuple[int, bytes | None]]:
+        self._require_open()
+        for entry in sorted(self._heads.items()):
+            yield entry
+
+    async def fetch(self, keys: Sequence[int]) -> dict[int, bytes]:
+        self._require_open()
+        try:
+            return {key: self._snapshots[key] for key in keys}
+        except KeyError as error:
+            raise StoreError(f"The snapshot of key {error} is missing.") from None
 
     async def chunks(
         self, key: int, start: int, end: int, *, newest_first: bool = False

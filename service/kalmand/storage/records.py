@@ -18,7 +18,7 @@ from kalmand.estimation import saving
 from kalmand.estimation.readings import Readings
 from kalmand.estimation.saving import DamageError, NewerError, Sizes
 from kalmand.estimation.views import Block, Entries
-from kalmand.storage import format1
+from kalmand.storage import compression, format1
 from kalmand.storage.base import FORMAT_VERSION, Chunk, StoreError
 from kalmand.tracks.history import EARLIEST, Piece
 from kalmand.tracks.track import Track
@@ -28,8 +28,8 @@ T = TypeVar("T", bound="Versioned")
 
 CATALOGUE_KEY = 0
 CHUNK_BYTES = 1 << 18
-SPARSE_BYTES = 1 << 13
-"""Half of a kinematic entry is zeros. Finding them does not pay in a shorter chunk than this."""
+FIRST_PACKED = 5
+"""The format from which the tables of history are as `compression.pack` gives them."""
 
 
 class Create(msgspec.Struct, tag=True):
@@ -130,7 +130,10 @@ class _Table(msgspec.Struct, array_like=True):
     """`Sizes`. All tracks of a config have the same, so they are encoded and decoded once."""
     rows: int
     kept: bytes
-    """For each column, whether `data` has it, since the others are all zero. Empty if it has them all."""
+    """For each column, whether `data` has it, since the others are all zero. Empty if it has them all.
+
+    In a packed table, how each column is stored.
+    """
     data: bytes
 
 
@@ -157,6 +160,27 @@ class _CutSnapshot(_Snapshot):
     kept: int = EARLIEST
 
 
+class Extent(NamedTuple):
+    """The times at which a track's history begins, its window begins, and both end."""
+
+    oldest: float
+    window: float
+    newest: float
+
+
+class Head(Versioned):
+    """What lists, timeouts and the limits on history need of a snapshot."""
+
+    id: str
+    heard: float
+    sequence: int
+    timeout: float
+    expire: float | None
+    size: int
+    reply_size: int
+    extent: Extent | None
+
+
 class _History(Versioned):
     versions: dict[str, int]
     entries: _Table
@@ -172,6 +196,7 @@ class Restored(NamedTuple):
 
 
 encode = msgspec.msgpack.Encoder().encode
+_decode_head = msgspec.msgpack.Decoder(Head).decode
 
 
 @contextlib.contextmanager
@@ -202,18 +227,21 @@ def _decoded(sections: bytes) -> tuple[Sizes, int]:
     return sizes, sum(size for _, size in sizes) if all(size > 0 for _, size in sizes) else 0
 
 
-def _packed(table: saving.Table, sparse: bool = False) -> _Table:
-    values, kept = table.values.astype("<f8", copy=False), b""
-    if sparse and values.nbytes >= SPARSE_BYTES:
-        used = np.bitwise_or.reduce(values.view("<u8")) != 0
-        values, kept = np.compress(used, values, axis=1), used.tobytes()
-    return _Table(_encoded(table.sections), len(values), kept, values.tobytes())
+def _plain(table: saving.Table) -> _Table:
+    values = table.values.astype("<f8", copy=False)
+    return _Table(_encoded(table.sections), len(values), b"", values.tobytes())
 
 
-def _unpacked(table: _Table, what: str) -> saving.Table:
+def _packed(table: saving.Table) -> _Table:
+    return _Table(_encoded(table.sections), len(table.values), *compression.pack(table.values))
+
+
+def _unpacked(table: _Table, what: str, packed: bool = False) -> saving.Table:
     sections, width = _decoded(bytes(table.sections))
-    if not width or len(table.kept) not in (0, width):
+    if not width or len(table.kept) not in (width * packed, width):
         raise DamageError(f"the sections of `{what}` do not match its columns")
+    if packed:
+        return saving.Table(sections, compression.unpack(table.kept, table.data, table.rows))
     columns = width - table.kept.count(0)
     if len(table.data) != 8 * table.rows * columns or not columns:
         raise DamageError(f"`{what}` has {len(table.data) / 8:g} numbers, not {table.rows * columns}")
@@ -248,15 +276,25 @@ def catalogue_of(data: bytes) -> Catalogue:
 def snapshot(track: Track, id: str, heard: float, sequence: int) -> bytes:
     """`sequence` is the last log record that the track has taken in."""
     versions, counters, tables = saving.save(track.buffer)
-    packed = {name: _packed(table) for name, table in tables.items()}
+    packed = {name: _plain(table) for name, table in tables.items()}
     waiting = _Waiting(own.backlog, own.depth, own.ahead) if (own := track.waiting) else None
     fields = FORMAT_VERSION, id, track.compiled.text, heard, sequence, versions, counters, packed, waiting
     return encode(_CutSnapshot(*fields, track.kept) if track.kept > EARLIEST else _Snapshot(*fields))
 
 
+def head_of(key: int, data: bytes) -> Head:
+    """Read the catalogue first, which refuses a later format."""
+    try:
+        return _decode_head(data)
+    except msgspec.DecodeError:
+        with reading(f"the head of key {key}"):
+            raise
+
+
 def restore(key: int, data: bytes) -> Restored:
-    old = format1.is_record(data)
+    """The snapshot may be compressed."""
     with reading(f"the snapshot of key {key}"):
+        old = format1.is_record(data := compression.decompress(data))
         found = msgspec.msgpack.decode(data, type=format1.Snapshot) if old else decode(data, _CutSnapshot)
     with reading(f"the snapshot of track {found.id!r}"):
         try:
@@ -319,7 +357,7 @@ def chunks(
         last = index + 1 == len(blocks) or blocks[index + 1].width != block.width
         if last or size >= CHUNK_BYTES or block.keyframe:
             entries = Entries.of(compiled.layout, *group)
-            table, t = _packed(saving.table_of(entries), sparse=True), entries.t
+            table, t = _packed(saving.table_of(entries)), entries.t
             keyframe = (
                 _packed(saving.keyframe_table(compiled.estimator, block.keyframe)) if block.keyframe else None
             )
@@ -339,11 +377,12 @@ def piece(compiled: CompiledConfig, id: str, position: int, data: bytes) -> Piec
                 saving.entries_of(estimator, format1.versions(compiled), format1.chunk(compiled, data)),
             )
         found = decode(data, _History)
-        entries = saving.entries_of(estimator, found.versions, _unpacked(found.entries, "entries"))
+        packed = found.format >= FIRST_PACKED
+        entries = saving.entries_of(estimator, found.versions, _unpacked(found.entries, "entries", packed))
         if found.keyframe is None:
             return Piece(position, entries)
         return Piece(
             position,
             entries,
-            saving.keyframe_of(estimator, found.versions, _unpacked(found.keyframe, "keyframe")),
+            saving.keyframe_of(estimator, found.versions, _unpacked(found.keyframe, "keyframe", packed)),
         )

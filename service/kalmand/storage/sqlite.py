@@ -34,6 +34,7 @@ _FIRST_PAGE_BYTES, _LARGEST_PAGE_BYTES = 2**15, 2**22
 
 _PUT_CHUNKS = "INSERT INTO chunks (key, position, first, last, crc, data) VALUES {}"
 _PUT_SNAPSHOTS = "INSERT OR REPLACE INTO snapshots VALUES {}"
+_PUT_HEADS = "INSERT OR REPLACE INTO heads VALUES {}"
 _EXPIRE_CHUNKS = """
 DELETE FROM chunks WHERE id IN (
     SELECT id FROM (VALUES {}) CROSS JOIN chunks INDEXED BY chunks_by_time ON key = column1 AND last < column2
@@ -42,11 +43,15 @@ _EXPIRE_SOME = """
 DELETE FROM chunks WHERE id IN (SELECT id FROM chunks WHERE key = ? AND last < ? ORDER BY last LIMIT 16)"""
 _DROP_CHUNKS = "DELETE FROM chunks WHERE key IN (VALUES {})"
 _DROP_SNAPSHOTS = "DELETE FROM snapshots WHERE key IN (VALUES {})"
+_DROP_HEADS = "DELETE FROM heads WHERE key IN (VALUES {})"
 
 _FIRST_ENDING_FROM = "SELECT position FROM chunks WHERE key = ? AND last >= ? ORDER BY last, position LIMIT 1"
 _FIRST_ENDING_AFTER = "SELECT position FROM chunks WHERE key = ? AND last > ? ORDER BY last, position LIMIT 1"
 _GET_RECORDS = "SELECT sequence, crc, data FROM log WHERE sequence BETWEEN ? AND ? ORDER BY sequence"
 _GET_SNAPSHOTS = "SELECT key, crc, data FROM snapshots WHERE key BETWEEN ? AND ? ORDER BY key"
+_GET_HEADS = "SELECT key, crc, data FROM heads WHERE key BETWEEN ? AND ? ORDER BY key"
+_GET_KEYS = "SELECT key, NULL, NULL FROM snapshots WHERE key BETWEEN ? AND ? ORDER BY key"
+_FETCH = "SELECT key, crc, data FROM snapshots WHERE key IN ({}) ORDER BY key"
 _GET_SIZES = "SELECT id, key, last, length(data) FROM chunks WHERE id BETWEEN ? AND ? ORDER BY id"
 _GET_CHUNKS = """
 SELECT position, first, last, crc, data FROM chunks INDEXED BY chunks_by_position
@@ -54,7 +59,7 @@ WHERE position BETWEEN ? AND ? AND key = ? AND first <= ? AND last >= ? ORDER BY
 
 
 class SqliteStore:
-    """A `Store` in a folder, which it holds against other processes until it is closed."""
+    """A `Store` and a `Shelf` in a folder, which it holds against other processes until it is closed."""
 
     def __init__(self, folder: Path) -> None:
         self._path = folder / sqlite_file.FILE_NAME
@@ -153,6 +158,22 @@ class SqliteStore:
         async for key, crc, data in self._scan(_GET_SNAPSHOTS, _LOWEST, _HIGHEST):
             sqlite_checks.verify_snapshot(self._path, key, crc, data)
             yield key, data
+
+    async def heads(self) -> AsyncIterator[tuple[int, bytes | None]]:
+        sql = _GET_HEADS if await self._reader.run(sqlite_file.has_heads) else _GET_KEYS
+        async for key, crc, data in self._scan(sql, _LOWEST, _HIGHEST):
+            # The snapshot says all that a damaged head did.
+            yield key, data if isinstance(data, bytes) and crc == checksum(data, key) else None
+
+    async def fetch(self, keys: Sequence[int]) -> dict[int, bytes]:
+        sql = _FETCH.format(",".join("?" * len(keys)))
+        rows = await self._reader.run(lambda connection: connection.execute(sql, keys).fetchall())
+        for row in rows:
+            sqlite_checks.verify_snapshot(self._path, *row)
+        found = {key: data for key, _, data in rows}
+        if missing := set(keys) - found.keys():
+            raise DamagedError(self._path, f"the snapshot of key {min(missing)} is missing")
+        return found
 
     async def chunks(
         self, key: int, start: int, end: int, *, newest_first: bool = False
@@ -274,12 +295,16 @@ def _settle(future: asyncio.Future[Any], result: object, failure: StoreError | N
 def _statements(checkpoint: Checkpoint) -> Iterator[_Statement]:
     chunks = [(*chunk[:4], checksum(chunk.data, *chunk[:4]), chunk.data) for chunk in checkpoint.chunks]
     snapshots = [(key, checksum(data, key), data) for key, data in checkpoint.snapshots]
+    given = ((key, checkpoint.heads.get(key)) for key, _ in checkpoint.snapshots)
+    heads = [(key, data and checksum(data, key), data) for key, data in given]
     dropped = [(key,) for key in checkpoint.dropped]
     yield from _in_groups(_PUT_CHUNKS, chunks)
     yield from _in_groups(_PUT_SNAPSHOTS, snapshots)
+    yield from _in_groups(_PUT_HEADS, heads)
     yield from _in_groups(_EXPIRE_CHUNKS, checkpoint.expired)
     yield from _in_groups(_DROP_CHUNKS, dropped)
     yield from _in_groups(_DROP_SNAPSHOTS, dropped)
+    yield from _in_groups(_DROP_HEADS, dropped)
 
 
 def _in_groups(sql: str, rows: Sequence[_Row]) -> Iterator[_Statement]:

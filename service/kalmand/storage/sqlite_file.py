@@ -16,6 +16,10 @@ _APPLICATION_ID = int.from_bytes(b"KLMD")
 # The magic string, user version and application id, at offsets 0, 60 and 68 of every SQLite file.
 _HEADER = struct.Struct(">16s44xi4xi")
 
+_HEADS = "CREATE TABLE IF NOT EXISTS heads (key INTEGER PRIMARY KEY, crc INTEGER, data BLOB)"
+"""A row for each snapshot. It is a table by itself, so that a start reads none of the snapshots' pages."""
+_FIRST_WITH_HEADS = 5
+
 # Blobs stand last in rowid tables, so that searching and deleting never read through them.
 # `trimmed` stands in for AUTOINCREMENT, which would write one more page in every append.
 _SCHEMA = f"""
@@ -28,6 +32,7 @@ CREATE TABLE trimmed (sequence INTEGER NOT NULL);
 INSERT INTO trimmed VALUES (0);
 CREATE TABLE log (sequence INTEGER PRIMARY KEY, crc INTEGER NOT NULL, data BLOB NOT NULL);
 CREATE TABLE snapshots (key INTEGER PRIMARY KEY, crc INTEGER NOT NULL, data BLOB NOT NULL);
+{_HEADS};
 CREATE TABLE chunks (
     id INTEGER PRIMARY KEY, key INTEGER NOT NULL, position INTEGER NOT NULL,
     first INTEGER NOT NULL, last INTEGER NOT NULL, crc INTEGER NOT NULL, data BLOB NOT NULL
@@ -141,7 +146,15 @@ def _require_version(path: Path, version: int) -> None:
 def raise_version(connection: sqlite3.Connection) -> None:
     """Keep earlier releases out of a store that is about to get bytes which they cannot read."""
     if connection.execute("PRAGMA user_version").fetchone()[0] < FORMAT_VERSION:
-        connection.execute(f"PRAGMA user_version = {FORMAT_VERSION}")
+        with connection:
+            connection.execute("BEGIN IMMEDIATE")
+            connection.execute(_HEADS)
+            connection.execute("INSERT OR REPLACE INTO heads SELECT key, NULL, NULL FROM snapshots")
+            connection.execute(f"PRAGMA user_version = {FORMAT_VERSION}")
+
+
+def has_heads(connection: sqlite3.Connection) -> bool:
+    return bool(connection.execute("PRAGMA user_version").fetchone()[0] >= _FIRST_WITH_HEADS)
 
 
 def _create(path: Path) -> None:

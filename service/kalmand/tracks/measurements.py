@@ -12,7 +12,7 @@ from kalmand.config import sensors, values
 from kalmand.config.compiled import CompiledConfig
 from kalmand.config.limits import Limits
 from kalmand.config.schema import RegressionModel
-from kalmand.estimation import Array, Integers, readings, status
+from kalmand.estimation import Array, Integers, Mask, readings, status
 from kalmand.estimation.algebra import LARGEST
 from kalmand.estimation.buffer import Buffer
 from kalmand.estimation.sensors import check_readable
@@ -208,12 +208,18 @@ def pack_columns(
     if R is not None:
         if R.ndim != 1 or R.dtype != float or ((R <= 0) | (R > LARGEST)).any():
             return None
-        flags, columns = (
-            np.where(np.isnan(R), 0, status.OWN_R | status.CORRELATED * correlated),
-            np.arange(layout.max_dim_z**2),
-        )
-        own["R"] = np.where(columns % (sizes[:, None] + 1) == 0, R[:, None], 0.0)
+        flags, own["R"] = own_noise(R, sizes, layout.max_dim_z, correlated)
     return readings.Readings.of_columns(layout, t.astype(float), index, flags, z, own)
+
+
+def own_noise(R: Array, sizes: Integers, width: int, correlated: Mask | bool) -> tuple[Integers, Array]:
+    """The flags and the flat matrices, from a variance for each reading or for each component, or NaN."""
+    variances = R[:, None] if R.ndim == 1 else R
+    diagonal, off = np.divmod(np.arange(width**2), sizes[:, None] + 1)
+    flags = np.where(np.isnan(variances[:, 0]), 0, status.OWN_R | status.CORRELATED * np.asarray(correlated))
+    return flags, np.where(
+        off, 0.0, np.take_along_axis(variances, np.minimum(diagonal, variances.shape[1] - 1), 1)
+    )
 
 
 def trial(item: Measurement, compiled: CompiledConfig, t: int) -> int:

@@ -1,5 +1,6 @@
-"""Measurements from JSON, and the Results of those that are rejected."""
+"""Measurements from a body, and the Results of those that are rejected."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import msgspec
@@ -9,10 +10,9 @@ from kalmand.config import values
 from kalmand.config.limits import Limits
 from kalmand.problems import Problem, quote
 from kalmand.tracks.measurements import Item, Measurement, convert
-from kalmand.wire import bodies
-
-MOST_VALUES = 100_000
-"""In one measurement: several times what the largest z, R and H come to."""
+from kalmand.wire import bodies, columnar
+from kalmand.wire.columnar import MOST_VALUES
+from kalmand_client.packing import is_packed
 
 _DECODER = msgspec.json.Decoder(list[Measurement] | Measurement)
 
@@ -21,8 +21,10 @@ class Rejection(bytes):
     """The text of a Result whose status is `rejected`."""
 
 
-def decode(body: bytes | str, limits: Limits) -> tuple[list[Item], bool]:
+def decode(body: bytes | str, limits: Limits) -> tuple[Sequence[Item], bool]:
     """The items of a body, and whether it was a list. A bad item spoils only itself."""
+    if isinstance(body, bytes) and is_packed(body):
+        return columnar.decode(body, limits), True
     if len(body) > 2 * min(limits.batch, MOST_VALUES):
         # Decoded, a value takes many times the bytes of its text.
         sizes = bodies.item_sizes(body, limits)

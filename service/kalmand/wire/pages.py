@@ -1,4 +1,4 @@
-"""Pages of history as JSON or as files, written in pieces so that other requests can be served between."""
+"""Pages of history. Text is written in pieces, so that other requests can be served between."""
 
 import itertools
 from collections.abc import Iterator
@@ -16,6 +16,7 @@ from kalmand.problems import Problem, quote
 from kalmand.tracks import readings, thinning
 from kalmand.tracks.history import LATEST, History
 from kalmand.wire.render import templates_of
+from kalmand_client.packing import pack
 
 PIECE_NUMBERS = 8000
 
@@ -83,6 +84,14 @@ def _with_readings(compiled: CompiledConfig, item: bytes, step: Entries) -> byte
     more = {name: it for name, it in step.figures(-1).items() if name not in attached}
     more |= {"readings": [readings.describe(compiled, it) for it in step.readings()]}
     return b"%b,%b" % (item[:-1], orjson.dumps(more, option=orjson.OPT_SERIALIZE_NUMPY)[1:])
+
+
+def as_arrays(past: History, query: Query) -> bytes:
+    """In MessagePack."""
+    _, found, rest = _load(past, query)
+    return pack(
+        {"t": found.t, "mean": found.mean, "cov": found.cov} | found.attached(past.compiled.layout) | rest
+    )
 
 
 def as_file(past: History, query: Query, track_id: str, format: str) -> tuple[Iterator[bytes], str | None]:

@@ -4,12 +4,17 @@ All the numbers of a batch are formatted in one call, and a kernel sets them int
 mirror half of a covariance repeats text that is already formatted.
 """
 
+from __future__ import annotations
+
 import weakref
-from collections.abc import Iterable
-from typing import Annotated
+from collections.abc import Sequence
+from typing import Annotated, Any
 
 import numpy as np
 import orjson
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic
 
 from kalmand.config.compiled import CompiledConfig
 from kalmand.estimation import Array, reports
@@ -24,47 +29,79 @@ _ANY = 2
 """With the two bytes after it, stands for a number further on; a second kind, 3, skips numbers."""
 _WHOLE = b"\x04"
 """Takes back the ".0" of the number before it."""
-END = b"\n"
+END = b"\x05"
+_LONGEST = 32
+"""No number has more characters."""
+_ROOM = b"," + bytes(_LONGEST)
+
+
+@intrinsic
+def _copy_number(typing: Any, text: Any, start: Any, out: Any, at: Any) -> Any:
+    """`_LONGEST` bytes, whatever its length: a loop of varying length would be mispredicted each time."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        source, target = (
+            builder.gep(
+                context.make_array(signature.args[i])(context, builder, values[i]).data, [values[i + 1]]
+            )
+            for i in (0, 2)
+        )
+        cgutils.raw_memcpy(builder, target, source, context.get_constant(types.intp, _LONGEST), 1)
+        return context.get_dummy_value()
+
+    return types.none(text, start, out, at), generate
 
 
 @entry_point
 def _set(
-    template: Bytes, text: Bytes, starts: Annotated[Integers, "writable"], out: Annotated[Bytes, "writable"]
-) -> int:
-    count = 0
-    for j in range(len(text)):
-        starts[count] = j + 1
-        count += text[j] == 44 or j == 0 or j == len(text) - 1
-    i = size = following = 0
+    template: Bytes,
+    text: Bytes,
+    starts: Annotated[Integers, "writable"],
+    out: Annotated[Bytes, "writable"],
+    ends: Annotated[Integers, "writable"],
+) -> None:
+    """`text` is a list of numbers, with a comma in place of its last bracket and room after that."""
+    count = 1
+    starts[0] = 1
+    for j in range(len(text) - _LONGEST):
+        starts[np.uint64(count)] = j + 1
+        count += text[j] == 44
+    i = size = following = done = 0
     while i < len(template):
-        byte = template[i]
+        byte = template[np.uint64(i)]
         i += 1
-        if byte > 3:
-            out[size] = byte
-            size += 1 if byte > 4 else -2
-            continue
-        index = following
-        if byte == 1:
-            following += 1
+        if byte > 5:
+            out[np.uint64(size)] = byte
+            size += 1
+        elif byte == 5:
+            done += 1
+            ends[done] = size
+        elif byte == 4:
+            size -= 2
         else:
-            index += template[i] + 256 * template[i + 1]
-            i += 2
+            index = following
+            if byte == 1:
+                following += 1
+            else:
+                index += template[np.uint64(i)] + 256 * template[np.uint64(i + 1)]
+                i += 2
             if byte == 3:
                 following = index
-                continue
-        for j in range(starts[index], starts[index + 1] - 1):
-            out[size] = text[j]
-            size += 1
-    return size
+            else:
+                start = starts[np.uint64(index)]
+                _copy_number(text, start, out, size)  # type: ignore[call-arg]
+                size += starts[np.uint64(index + 1)] - 1 - start
 
 
-def fill(templates: Iterable[bytes], numbers: Array) -> list[bytes]:
+def fill(templates: Sequence[bytes], numbers: Array) -> list[bytes]:
     """Fill in templates, each of which closes with `END`, and return their texts."""
-    template, text = b"".join(templates), orjson.dumps(numbers, option=orjson.OPT_SERIALIZE_NUMPY)
+    template, text = b"".join(templates), bytearray(orjson.dumps(numbers, option=orjson.OPT_SERIALIZE_NUMPY))
+    text[-1:] = _ROOM
     out = np.empty(len(template) + 2 * len(text), np.uint8)
-    starts = np.empty(numbers.size + 3, np.int64)
-    size = _set(np.frombuffer(template, np.uint8), np.frombuffer(text, np.uint8), starts, out)
-    return out[:size].tobytes().split(END)[:-1]
+    starts, ends = np.empty(numbers.size + 3, np.int64), np.zeros(len(templates) + 1, np.int64)
+    _set(np.frombuffer(template, np.uint8), np.frombuffer(text, np.uint8), starts, out, ends)
+    whole, edges = out[: ends[-1]].tobytes(), ends.tolist()
+    return [*map(whole.__getitem__, map(slice, edges, edges[1:]))]
 
 
 def _symmetric(size: int) -> bytes:

@@ -1,0 +1,94 @@
+"""The Results of a commit's readings, each in the form that its batch came in."""
+
+from collections.abc import Iterator
+from operator import attrgetter
+
+import numpy as np
+import orjson
+
+from kalmand.engine.commit import Commit
+from kalmand.engine.stepping import Stepped
+from kalmand.estimation.status import RAISED, REJECTED
+from kalmand.problems import Problem
+from kalmand.tracks import measurements
+from kalmand.tracks.columns import numbered
+from kalmand.wire import render
+from kalmand.wire.measurements import rejection, warned
+from kalmand.wire.results import Arrays, Group, form_of
+
+
+class Answers:
+    def __init__(self, commit: Commit) -> None:
+        self._commit, self._texts = commit, [b""] * len(commit.tracks)
+        self._stepped: list[Stepped] = []
+        self._rejections: dict[int, bytes] = {}
+        self.raised: set[int] = set()
+        """The positions of readings on which a kernel raised an exception."""
+        self._as_text = np.ones(len(commit.tracks), np.bool_) if commit.columnar else None
+        for span in commit.columnar:
+            self._as_text[span.start : span.stop] = False  # type: ignore[index]
+
+    def collect(self, stepped: Stepped) -> None:
+        commit, (tracks, _, _, positions), outcome = self._commit, stepped.work, stepped.outcome
+        if outcome and self._as_text is not None:
+            self._stepped.append(stepped)
+            chosen = np.flatnonzero(self._as_text[_array(positions)])
+            tracks, positions = [tracks[i] for i in chosen], [positions[i] for i in chosen]
+            outcome = outcome.only(chosen) if len(chosen) else None
+        if outcome:
+            pairs = zip(tracks, outcome.shapes.tolist(), strict=True)
+            texts = render.fill([it.opening + it.templates[shape] for it, shape in pairs], outcome.reports)
+            if len(texts) == len(self._texts):
+                self._texts = texts
+            else:
+                for at, text in zip(positions, texts, strict=True):
+                    self._texts[at] = text
+        for at, why in stepped.rejected:
+            track = commit.tracks[at]
+            if why == RAISED:
+                self.raised.add(at)
+            problem = (
+                why if isinstance(why, Problem) else measurements.fault(why, track.compiled, commit.limits)
+            )
+            text = commit.refused.get(at) or rejection(commit.item(at), track.id, problem)
+            self._texts[at] = self._rejections[at] = text
+
+    def texts(self, span: range) -> list[bytes]:
+        warnings = self._commit.warnings
+        for at in warnings.keys() & span if warnings else ():
+            self._texts[at] = warned(self._texts[at], warnings[at])
+        return self._texts[span.start : span.stop]
+
+    def arrays(self, span: range) -> Arrays:
+        singles = {at: text for at, text in self._rejections.items() if at in span}
+        for at, warning in self._commit.warnings.items():
+            if at in span:
+                singles[at] = (
+                    warned(singles[at], warning) if at in singles else orjson.dumps({"warnings": [warning]})
+                )
+        groups = [group for stepped in self._stepped for group in _groups(stepped, span)]
+        return Arrays(groups, {at - span.start: text for at, text in singles.items()})
+
+
+def _array(positions: list[int] | range) -> np.ndarray[tuple[int], np.dtype[np.int64]]:
+    return (
+        np.arange(positions.start, positions.stop)
+        if isinstance(positions, range)
+        else np.array(positions, int)
+    )
+
+
+def _groups(stepped: Stepped, span: range) -> Iterator[Group]:
+    outcome, positions = stepped.outcome, _array(stepped.work.positions)
+    first, stop = np.searchsorted(positions, [span.start, span.stop]).tolist()
+    if outcome is None or first == stop:
+        return
+    configs, kind = numbered([*map(attrgetter("compiled"), stepped.work.tracks[first:stop])])
+    keys = np.where(
+        outcome.codes[first:stop] < REJECTED, outcome.shapes[first:stop] * len(configs) + kind, -1
+    )
+    order = np.argsort(keys, kind="stable")
+    for rows in np.split(order, np.flatnonzero(np.diff(keys[order])) + 1):
+        if (key := int(keys[rows[0]])) >= 0:
+            form, own = form_of(configs[key % len(configs)], key // len(configs)), first + rows
+            yield Group(form, positions[own] - span.start, outcome.table(own))

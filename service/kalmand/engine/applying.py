@@ -1,0 +1,142 @@
+"""Applying a record of the log to the tracks, live or in recovery."""
+
+import asyncio
+from collections import defaultdict
+from collections.abc import Awaitable, Callable, Mapping
+from functools import partial
+from operator import attrgetter
+from typing import NamedTuple
+
+from kalmand.config.limits import Limits
+from kalmand.config.profiles import Profile
+from kalmand.engine import queries
+from kalmand.engine.backlogs import Backlogs
+from kalmand.engine.checkpoints import HISTORY_BYTES, Checkpoints
+from kalmand.engine.profiles import Profiles
+from kalmand.engine.registry import Registry
+from kalmand.engine.residence import Residence
+from kalmand.engine.stepping import Stepped, Unfinished, Work, conclude, step
+from kalmand.engine.subscriptions import Hub
+from kalmand.engine.timeouts import Timeouts
+from kalmand.engine.track import LiveTrack, run_in_lanes, summarise
+from kalmand.storage import records
+from kalmand.storage.base import Shelf, Store
+
+
+class Shared(NamedTuple):
+    """What the partitions on one node of a cluster have in common."""
+
+    hub: Hub
+    profiles: Profiles
+    history_bytes: int
+    """Each one's part of the memory for pending history."""
+    reserve: asyncio.Lock
+    """Held by the one whose checkpoint is using it."""
+
+
+class Applier:
+    """A store's tracks, and all that has to hear of a change to one."""
+
+    def __init__(self, store: Store, limits: Limits, checkpoint_every: int, shared: Shared | None) -> None:
+        self.store, self.limits = store, limits
+        self.registry = registry = Registry(shared.profiles if shared else None)
+        self.timeouts, self.backlogs = Timeouts(registry), Backlogs(registry, limits.backlog)
+        history_bytes = shared.history_bytes if shared else HISTORY_BYTES
+        reserve = shared.reserve if shared else asyncio.Lock()
+        self.checkpoints = Checkpoints(store, registry, checkpoint_every, history_bytes, reserve)
+        shelf = store if isinstance(store, Shelf) else None
+        self.residence = Residence(shelf, registry, limits, self.checkpoints, self.timeouts)
+        self.hub = shared.hub if shared else Hub(self.residence)
+
+    def add(self, track: LiveTrack) -> None:
+        self.registry.add(track)
+        self.timeouts.watch(track)
+        self.residence.enter(track)
+
+    def apply_changes(
+        self, sequence: int, record: records.Record, made: Mapping[int, LiveTrack | Profile | None]
+    ) -> None:
+        for position, change in enumerate(record.changes):
+            thing = made.get(position)
+            if isinstance(change, records.SetProfile):
+                self.registry.profiles.set(change.name, thing if isinstance(thing, Profile) else None)
+            elif isinstance(thing, LiveTrack):
+                if not isinstance(change, records.Create):
+                    thing.sequence = sequence
+                    self.checkpoints.rewritten(thing)
+                    self.backlogs.renew(thing)
+                self.add(thing)
+                self.checkpoints.dirty.add(thing)
+                self.hub.flagged({thing.id})
+            elif isinstance(change, records.Delete):
+                # There is none if a crash came between the removal of its snapshot and of its history.
+                if listed := self.registry.keyed(change.key):
+                    self.registry.remove(listed)
+                    self.checkpoints.forget(listed)
+                    self.hub.deleted(listed.id)
+                self.checkpoints.drop(change.key)
+            elif isinstance(change, records.Keep) and (track := self.registry.by_key.get(change.key)):
+                if track.sequence < sequence:
+                    track.run(partial(track.keep, change))
+                self.checkpoints.expire(track, change.since)
+
+    def apply_readings(
+        self, sequence: int, record: records.Record, work: Work, collect: Callable[[Stepped], None]
+    ) -> dict[int, Awaitable[None]]:
+        """Step tracks now, or in their lanes if they are or become busy. Returns those jobs by position."""
+        jobs: dict[int, Awaitable[None]] = {}
+
+        def finish(stepped: Stepped) -> None:
+            collect(stepped)
+            self.checkpoints.archived(stepped.archived)
+            self.timeouts.heard(stepped.moved)
+            self.hub.moved(stepped.moved)
+
+        async def finish_later(tracks: set[LiveTrack], job: Awaitable[list[Stepped]]) -> None:
+            for stepped in await job:
+                finish(stepped)
+            self.backlogs.grew(tracks)
+
+        def in_lanes(own: Work, left: Unfinished | None) -> None:
+            tracks = set(own.tracks)
+            histories = {track: queries.history_of(track, self.store, lenient=True) for track in tracks}
+
+            def run() -> list[Stepped]:
+                first, unfinished = (None, [left]) if left else step(own, tracks, sequence, record)
+                found = [first] if first else []
+                for it in unfinished:
+                    found += conclude(it, record, histories[it.work.tracks[0]])
+                summarise([*tracks])
+                return found
+
+            job = asyncio.create_task(finish_later(tracks, run_in_lanes(tracks, run)))
+            jobs.update(dict.fromkeys(own.positions, job))
+
+        def at_once(own: Work, tracks: set[LiveTrack]) -> None:
+            stepped, unfinished = step(own, tracks, sequence, record)
+            for track in tracks:
+                track.summary = None
+            summarise([it.work.tracks[0] for it in unfinished])
+            finish(stepped)
+            for it in unfinished:
+                in_lanes(it.work, it)
+
+        reached = set(work.tracks)
+        self.checkpoints.applied(sequence, reached, len(work.tracks) + len(record.changes))
+        if not any(map(attrgetter("lane"), reached)) and not any(map(attrgetter("compiled.heavy"), reached)):
+            if reached:
+                at_once(work, reached)
+            return jobs
+        lanes: defaultdict[object, list[int]] = defaultdict(list)
+        for i, track in enumerate(work.tracks):
+            compiled = track.compiled
+            lanes[
+                None if not track.busy else compiled if compiled.heavy and not compiled.alone else track
+            ].append(i)
+        for lane, chosen in lanes.items():
+            own = work.only(chosen)
+            if lane is None:
+                at_once(own, set(own.tracks))
+            else:
+                in_lanes(own, None)
+        return jobs
