@@ -21,14 +21,23 @@ _PATIENCE = 120
 
 
 async def over_websocket(
-    port: int, query: str, lanes: Lanes, seconds: float, on_reply: OnReply, *, in_flight: int
+    port: int,
+    query: str,
+    lanes: Lanes,
+    seconds: float,
+    on_reply: OnReply,
+    *,
+    in_flight: int,
+    pause: float = 0,
 ) -> None:
     """Pipeline each lane's frames until they or the seconds run out, and wait for every reply.
+
+    With a `pause`, frames leave no sooner than on a timetable of that many seconds each.
 
     The framing (RFC 6455, section 5) is done here: for small frames, a library client costs as much
     as the server does.
     """
-    deadline = time.perf_counter() + seconds
+    deadline = (began := time.perf_counter()) + seconds
     handshake = (
         f"GET /v1/ingest?{query} HTTP/1.1\r\nHost: {HOST}:{port}\r\nConnection: Upgrade\r\n"
         f"Upgrade: websocket\r\nSec-WebSocket-Version: 13\r\nSec-WebSocket-Key: {'A' * 22}==\r\n\r\n"
@@ -44,7 +53,14 @@ async def over_websocket(
             sent, answered, received = 0, 0, bytearray()
             while True:
                 if time.perf_counter() < deadline:
-                    more = frames[sent : answered + in_flight]
+                    if pause and answered == sent:
+                        await asyncio.sleep(began + sent * pause - time.perf_counter())
+                    due = (
+                        max(int((time.perf_counter() - began) / pause), answered) + 1
+                        if pause
+                        else len(frames)
+                    )
+                    more = frames[sent : min(answered + in_flight, due)]
                     writer.write(b"".join(_frame(sending, payload) for payload in more))
                     sent += len(more)
                 if answered == sent:

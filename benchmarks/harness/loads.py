@@ -61,6 +61,7 @@ def pour(
     reply: str = "ack",
     seconds: float = _UNTIL_DONE,
     in_flight: int = 8,
+    pause: float = 0,
 ) -> float:
     """Send frames until they or the seconds run out, and give the measurements taken a second."""
     taken = 0
@@ -74,7 +75,9 @@ def pour(
         taken += used
 
     query, start = f"profile={profile}&reply={reply}", time.perf_counter()
-    asyncio.run(clients.over_websocket(server.port, query, lanes, seconds, count, in_flight=in_flight))
+    asyncio.run(
+        clients.over_websocket(server.port, query, lanes, seconds, count, in_flight=in_flight, pause=pause)
+    )
     return taken / (time.perf_counter() - start)
 
 

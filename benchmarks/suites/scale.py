@@ -1,10 +1,13 @@
 """What grows with the number of tracks, the length of history and the number of subscribers."""
 
+import sqlite3
 import statistics
 import sys
 import tempfile
 import time
 from collections.abc import Callable, Iterator
+from contextlib import closing
+from functools import partial
 from pathlib import Path
 
 from rich.table import Table
@@ -23,7 +26,7 @@ from benchmarks.harness.loads import (
     steps_of,
 )
 from benchmarks.harness.options import Options
-from benchmarks.harness.servers import Server
+from benchmarks.harness.servers import PROFILE, Server
 from benchmarks.harness.verdicts import Figure, share, tabulate
 
 TRACKS = 1000
@@ -34,6 +37,10 @@ CHECKPOINT_CYCLE = 32
 SHORT_LOG = 100_000
 """A checkpoint interval that keeps the log's length at a given moment from deciding a figure."""
 MIB = 2**20
+RAW_BYTES = 24
+"""A time and two components."""
+IN_WINDOW = 37
+"""The mean number of steps that a track has not yet passed to its history."""
 
 
 def _sized(full: int, size: float, unit: int = 1) -> int:
@@ -62,6 +69,57 @@ def many_tracks(folder: Path, size: float) -> Iterator[Figure]:
     yield Figure(f"memory for each of {tracks:,} tracks", f"{grown / MIB:,.0f} MiB", each, 20, unit=" KiB")
     rates = f"{many:,.0f} / {few:,.0f} a second"
     yield Figure(f"throughput, to {TRACKS:,} tracks", rates, many / few, at_least=0.5)
+
+
+def million(folder: Path, size: float) -> Iterator[Figure]:
+    active, quiet = _sized(20_000, size, FRAME_SIZE), _sized(49, size)
+    fleet, peak = Fleet(active), 0
+
+    def rate() -> float:
+        return pour(server, steps_of(fleet, active, 2 * CHECKPOINT_CYCLE), profile="default")
+
+    with on_store(folder) as server:
+        pour(server, steps_of(fleet, active, FULL_WINDOW), profile="default")
+        alone = rate()
+        for group in range(quiet):
+            pour(server, steps_of(Fleet(active, group, prefix=f"quiet{group}"), active, 1), profile="default")
+            peak = max(peak, _resident(server))
+        first, tracks = (
+            call(server, "GET", "/v1/tracks/quiet0-0/state"),
+            call(server, "GET", "/v1/status")["tracks"],
+        )
+        rate()  # The active ones come back, and the last of the others leave.
+        among = rate()
+        peak = max(peak, _resident(server))
+    yield Figure(f"peak memory with {tracks:,} tracks", f"{active:,} active", peak / 2**30, 2, unit=" GiB")
+    rates = f"{among:,.0f} / {alone:,.0f} a second"
+    yield Figure("throughput of the active ones, to theirs alone", rates, among / alone, at_least=0.7)
+    start = time.perf_counter()
+    with on_store(folder) as server:
+        seconds = time.perf_counter() - start
+        if (
+            call(server, "GET", "/v1/status")["tracks"] != tracks
+            or call(server, "GET", "/v1/tracks/quiet0-0/state") != first
+        ):
+            raise RuntimeError("The tracks after the restart are not those from before it.")
+        yield Figure("restart, for each track", f"{seconds:.1f} s", 1e6 * seconds / tracks, unit=" µs")
+
+
+def history_bytes(folder: Path, size: float) -> Iterator[Figure]:
+    steps = _sized(1000, size)
+    for profile in (PROFILE, "gps"):
+        fleet = Fleet(TRACKS, geographic=profile == "gps")
+        with on_store(folder / profile) as server:
+            define_fleet(server)
+            pour(server, steps_of(fleet, TRACKS, steps), profile=profile)
+            server.process.terminate()
+            server.process.wait(120)
+        with closing(sqlite3.connect(folder / profile / "kalmand.db")) as store:
+            (stored,) = store.execute("SELECT sum(pgsize) FROM dbstat WHERE name LIKE 'chunks%'").fetchone()
+        each = (stored or 0) / (TRACKS * max(steps - IN_WINDOW, 1))
+        yield Figure(
+            f"history on {profile}, to the raw reading", f"{each:.0f} / {RAW_BYTES} bytes", each / RAW_BYTES
+        )
 
 
 def _growth(server: Server, what: str, steps: int, probe: Callable[[], int]) -> Figure:
@@ -151,31 +209,40 @@ def subscribers(folder: Path, size: float) -> Iterator[Figure]:
         "max_rate=10" + "".join(f"&track=track-{(10 * reader + k) % TRACKS}" for k in range(watched))
         for reader in range(readers)
     ]
-    fleet, steps = Fleet(TRACKS), _sized(500, size)
-    alone, attended, delivered = [], [], 0
+    fleet, steps = Fleet(TRACKS), _sized(1000, size)
+    alone, attended, often = list[float](), list[float](), list[float]()
+
+    def watched_by_all(send: Callable[[], float]) -> float:
+        """Notes the rounds a second of the subscriber that got fewest."""
+        with audience(server.port, queries, stalled="") as received:
+            time.sleep(0.5)
+            first, start = received[:], time.perf_counter()
+            result = send()
+            seconds = time.perf_counter() - start
+            if call(server, "GET", "/v1/status")["subscribers"] != readers + 1:
+                raise RuntimeError("A subscriber was dropped while ingest was timed.")
+            # Each was first sent one whole round.
+            often.append(min(now / then - 1 for now, then in zip(received, first, strict=True)) / seconds)
+        return result
+
     with on_store(folder) as server:
         define_fleet(server)
         pour(server, steps_of(fleet, TRACKS, FULL_WINDOW))
         for _ in range(rounds):
             alone.append(pour(server, steps_of(fleet, TRACKS, steps)))
-            lanes = steps_of(fleet, TRACKS, steps)
-            with audience(server.port, queries, stalled="") as received:
-                time.sleep(0.3)  # The first state of each track is not part of the load.
-                first = received[:]
-                attended.append(pour(server, lanes, seconds=15))
-                if call(server, "GET", "/v1/status")["subscribers"] != readers + 1:
-                    raise RuntimeError("A subscriber was dropped while ingest was timed.")
-                if any(now == then for now, then in zip(received, first, strict=True)):
-                    raise RuntimeError("A subscriber got no update while ingest was timed.")
-                delivered += sum(received) - sum(first)
-    without, beside = statistics.harmonic_mean(alone), statistics.harmonic_mean(attended)
-    flow = delivered / MIB / (rounds * steps * TRACKS / beside)
-    rates = f"{beside:,.0f} / {without:,.0f} a second; {flow:.0f} MiB/s read"
+            attended.append(watched_by_all(partial(pour, server, steps_of(fleet, TRACKS, steps), seconds=15)))
+        without, beside = statistics.harmonic_mean(alone), statistics.harmonic_mean(attended)
+        watched_by_all(partial(pour, server, steps_of(fleet, TRACKS, steps), pause=2 * FRAME_SIZE / without))
+    rates = f"{beside:,.0f} / {without:,.0f} a second"
     yield Figure(f"ingest with {readers} + 1 subscribers, to none", rates, beside / without, at_least=0.7)
+    yield Figure("their rounds at full load", "", statistics.mean(often[:-1]), at_least=5, unit=" a second")
+    yield Figure("their rounds at half of that", "", often[-1], at_least=9.5, unit=" a second")
 
 
 CASES: dict[str, Callable[[Path, float], Iterator[Figure]]] = {
     "tracks": many_tracks,
+    "million": million,
+    "bytes": history_bytes,
     "memory": memory,
     "disk": disk,
     "restart": restart,

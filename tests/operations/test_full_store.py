@@ -1,6 +1,7 @@
 """SQLite on a small file system that really fills up, and the limits that keep it from that."""
 
 import asyncio
+import itertools
 import json
 import subprocess
 from contextlib import suppress
@@ -13,8 +14,9 @@ from kalmand.engine.engine import Engine
 from kalmand.engine.holder import Holder
 from kalmand.engine.metrics import Metrics
 from kalmand.problems import NoRoom
-from kalmand.storage.base import FullError
+from kalmand.storage.base import Checkpoint, Chunk, FullError
 from kalmand.storage.memory import MemoryStore
+from kalmand.storage.sqlite import SqliteStore
 from kalmand_client import Client
 from support import api, filling
 
@@ -52,6 +54,28 @@ def test_a_disk_that_the_store_has_filled_can_be_emptied(disk, start_server, eve
     t = filling.fill_for_good(http, t + 2000)
     filling.shorten(http)
     filling.assert_writes_resume(http, t)
+
+
+def test_a_deletion_of_many_small_chunks_passes_a_full_disk(disk):
+    """They share their pages with those of other tracks, so deleting one track rewrites all."""
+
+    async def main():
+        store = SqliteStore(disk)
+        with suppress(FullError):
+            for at in itertools.count(0, 20):
+                await store.size()
+                chunks = [
+                    Chunk(key, at + k, at + k, at + k, bytes(2000)) for k in range(20) for key in range(8)
+                ]
+                await store.save(Checkpoint(chunks))
+        await store.append(bytes(100_000), freeing=True)
+        await store.save(Checkpoint(dropped=range(1, 8), freeing=True))
+        await store.append(bytes(100_000))
+        left = {key async for key, _, _ in store.inventory()}
+        await store.close()
+        return left
+
+    assert asyncio.run(main()) == {0}
 
 
 def test_a_disk_that_another_program_has_filled_can_be_emptied(disk, start_server):
@@ -107,7 +131,7 @@ def test_the_oldest_history_goes_to_keep_the_store_within_its_size(start_server,
     server.kill()
     again = start_server(tmp_path).http
     assert 0 < edge <= first(again) < 4900
-    own = [{"t": it["t"], "z": it["z"]} for it in filling.batch(0, 5000) if it["track"] == "bus-0"]
+    own = [it | {"track": track_id} for it in filling.batch(0, 5000) if it["track"] == "bus-0"]
     api.run(http, track_id, filling.CONFIG, own)
     assert api.track(again, "bus-0")["filtered"] == api.track(http, track_id)["filtered"]
 
@@ -131,9 +155,9 @@ def test_a_shorter_retention_frees_a_silent_track_for_good(start_server, tmp_pat
     server = start_server(tmp_path, env={"KALMAND_CHECKPOINT_EVERY": "1"})
     filling.create(server.http)
     api.body(server.http.post(filling.ROUTE, json=filling.batch(0, 5000)))
-    api.wait_until(lambda: filling.store(server.http)["bytes"] > 4_000_000)
+    api.wait_until(lambda: filling.store(server.http)["bytes"] > 3_000_000)
     filling.shorten(server.http)
-    api.wait_until(lambda: filling.store(server.http)["bytes"] < 2_000_000)
+    api.wait_until(lambda: filling.store(server.http)["bytes"] < 1_500_000)
     api.body(server.http.patch(api.path("bus-0"), json={"retention": None}))
     server.kill()
     assert [it["t"] for it in api.history(start_server(tmp_path).http, "bus-0")] == [*range(4989, 5000)]

@@ -39,7 +39,7 @@ def load(count=900):
             {"z": None},
         ),
         *({"z": [1.0, 2, 3]}, {"sensor": "none"}, {"R": -1.0}, {"R": 0.0}, {"track": "a/b"}, {"track": None}),
-        *({"track": "ship", "z": [95.0, 0]}, {"track": "plane", "z": [1e4, 0]}, sent[500]),
+        *({"track": "ship", "z": [95.0, 0]}, {"track": "plane", "z": [1e4, 0]}, sent[840]),
     ]
     for at, fault in enumerate(faults):
         sent[200 + 43 * at] = sent[200 + 43 * at] | fault

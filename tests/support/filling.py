@@ -1,5 +1,7 @@
 """Filling a store, and what must hold once it is full."""
 
+import math
+
 from support import api
 
 CONFIG = api.plane(lag=0, window=4)
@@ -8,7 +10,13 @@ ROUTE = "/v1/measurements?reply=ack"
 
 
 def batch(start, count=250):
-    return [{"track": it, "t": t, "z": [t % 7, t % 11]} for t in range(start, start + count) for it in TRACKS]
+    """The readings and their noise are uneven, so that history takes its usual room."""
+    times = range(start, start + count)
+    return [
+        {"track": it, "t": t, "z": [math.sin(t), math.cos(t)], "R": 4 + math.sin(t)}
+        for t in times
+        for it in TRACKS
+    ]
 
 
 def store(http):

@@ -41,7 +41,9 @@ class Applier:
         self.store, self.limits = store, limits
         self.registry = registry = Registry(shared.profiles if shared else None)
         self.timeouts, self.backlogs = Timeouts(registry), Backlogs(registry, limits.backlog)
-        history_bytes = shared.history_bytes if shared else HISTORY_BYTES
+        # If the log filled a small disk before any history was stored, no deletion would make room.
+        own = min(HISTORY_BYTES, 2 * store.reserve or HISTORY_BYTES)
+        history_bytes = shared.history_bytes if shared else own
         reserve = shared.reserve if shared else asyncio.Lock()
         self.checkpoints = Checkpoints(store, registry, checkpoint_every, history_bytes, reserve)
         shelf = store if isinstance(store, Shelf) else None

@@ -20,7 +20,7 @@ from typing import Any, TypeVar
 from kalmand.storage import sqlite_checks, sqlite_file
 from kalmand.storage.base import Checkpoint, Chunk, StoreError
 from kalmand.storage.sqlite_checks import DamagedError, checksum, explain, log_bounds
-from kalmand.storage.sqlite_room import Room, is_full
+from kalmand.storage.sqlite_room import Room
 
 log = logging.getLogger(__name__)
 T = TypeVar("T")
@@ -111,19 +111,16 @@ class SqliteStore:
                     connection.execute("DELETE FROM log WHERE sequence <= ?", trim)
                     connection.execute("UPDATE trimmed SET sequence = max(sequence, ?)", trim)
 
-        def apply_or_nibble(connection: sqlite3.Connection) -> None:
-            try:
-                apply(connection)
-            except sqlite3.Error as error:
-                if not (checkpoint.freeing and is_full(error)):
-                    raise
-                # A deletion passes through the write-ahead log, which has room for only a part of it.
+        def nibble_and_apply(connection: sqlite3.Connection) -> None:
+            # A deletion passes through the write-ahead log. One that did not fit would still take the
+            # disk's last room, which the file needs before that log can be emptied.
+            if checkpoint.freeing and self._room.tight:
                 for key, time in (*checkpoint.expired, *((key, _HIGHEST) for key in checkpoint.dropped)):
                     while connection.execute(_EXPIRE_SOME, (key, time)).rowcount:
                         pass
-                apply(connection)
+            apply(connection)
 
-        await self._write(apply_or_nibble, checkpoint.freeing)
+        await self._write(nibble_and_apply, checkpoint.freeing)
 
     def _write(self, work: Callable[[sqlite3.Connection], T], freeing: bool) -> asyncio.Future[T]:
         """A store of an earlier format stays so until its first write."""

@@ -50,6 +50,11 @@ class Room:
             self._take()
         return (self._pragma("page_count") - self._pragma("freelist_count")) * self._page
 
+    @property
+    def tight(self) -> bool:
+        total, _, free = shutil.disk_usage(self._path.parent)
+        return bool(total) and free < 2 * self.reserve
+
     def _take(self) -> None:
         if hasattr(os, "posix_fallocate"):
             try:
