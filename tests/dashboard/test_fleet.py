@@ -53,6 +53,23 @@ def test_a_click_on_a_heap_of_tracks_zooms_in_on_it(server, visit):
     api.wait_until(lambda: plan.click() or page.url.endswith("car-5"))
 
 
+def test_a_vast_fleet_is_followed_only_by_a_prefix_that_few_tracks_have(start_server, visit):
+    server = start_server()
+    batch = [{"track": f"car-{k}", "t": 0, "z": k} for k in range(1200)]
+    api.body(server.http.post("/v1/measurements?reply=ack", json=batch))
+    status = api.body(server.http.get("/v1/status")) | {"tracks": 10**6}
+    page = visit(server.url)
+    page.route("**/v1/status", lambda route: route.fulfill(json=status))
+    expect(page.get_by_test_id("vast")).to_be_visible()
+    api.wait_until(lambda: api.body(server.http.get("/v1/status"))["subscribers"] == 0)
+    page.get_by_role("searchbox").fill("car-119")
+    expect(names(page)).to_have_count(11)
+    expect(page.get_by_test_id("vast")).to_be_hidden()
+    page.get_by_role("searchbox").fill("car")
+    expect(page.get_by_test_id("vast")).to_be_visible()
+    expect(page.get_by_test_id("connection")).to_have_text("Live")
+
+
 @pytest.fixture
 def tiles():
     """A server of green tiles: its address, and the (z, x, y) of each that it was asked for."""

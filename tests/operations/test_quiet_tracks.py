@@ -132,7 +132,7 @@ async def test_only_as_many_leave_as_must_and_a_track_that_is_soon_back_stays(mo
         clock[0] += 20
         await until(lambda: registry.size == len(left) * size)
         assert {*registry.tracks} == {*left}
-        clock[0] += residence.SOON * 5
+        clock[0] += residence.SOON * 2
         await until(lambda: registry.size <= 100_000)
 
 

@@ -24,7 +24,7 @@ class Limits(BaseModel):
     resident_bytes: int = Field(
         256 << 20, ge=0, description="bytes of tracks beyond which quiet ones leave memory"
     )
-    quiet_seconds: float = Field(5, ge=0, le=1e9, description="seconds of silence until a track is quiet")
+    quiet_seconds: float = Field(2, ge=0, le=1e9, description="seconds of silence until a track is quiet")
     profiles: int = Field(1000, ge=2, description="profiles, with the built-in ones")
     history_seconds: float = Field(
         0, ge=0, le=1e11, description="seconds for which history is kept; 0 for ever"

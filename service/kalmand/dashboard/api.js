@@ -33,6 +33,7 @@ export const state = (id, at) => get(`${trackPath(id)}/state`, { at });
 export const particles = (id, limit) => get(`${trackPath(id)}/particles`, { limit });
 export const diagnostics = (id) => get(`${trackPath(id)}/diagnostics`);
 export const history = (id, query) => get(`${trackPath(id)}/history`, query, PATIENCE_MS);
+export const tracks = (prefix, limit) => get("tracks", { prefix, limit });
 export const profiles = async () => (await get("profiles")).items;
 export const examples = async () => (await get("examples")).items;
 
@@ -63,7 +64,7 @@ export async function csv(id, kind) {
   return new Blob(pages, { type: "text/csv" });
 }
 
-/** A subscription that reconnects until it is closed. After each `onOpen` comes every match's state. */
+/** From `restart` on, it reconnects until it is closed. After each `onOpen` comes every match's state. */
 export class Subscription {
   #socket;
   #timer;
@@ -71,7 +72,6 @@ export class Subscription {
 
   constructor(query, { onOpen, onUpdates, onDown }) {
     Object.assign(this, { query, onOpen, onUpdates, onDown });
-    this.restart();
   }
 
   restart() {

@@ -66,6 +66,8 @@ COMMIT_READINGS = 2000
 """A commit takes no further request once it has this many, which bounds how long it holds the loop."""
 STAGES = 4
 """Batches are being sent, logged, applied or answered. All go on at once if a commit takes only its share."""
+OVERLAPPED = 200
+"""A commit of fewer readings is applied sooner than a thread can be woken for the next."""
 PROBE_SECONDS = 1.0
 """How often a store that has failed is tried again, when no request does so."""
 
@@ -146,21 +148,17 @@ class Engine(Applier):
         logged = await self._write(False)
         while logged:
             following = None
-            # Checking a measurement needs its track's config, and nothing that earlier readings change.
-            if (
-                self._queue
-                and isinstance(self._queue[0][0], Batch)
-                and not (logged.commit.changes or self._pausing)
-            ):
+            if self._overlaps(logged.commit):
                 following = asyncio.create_task(self._write(True))
                 await asyncio.sleep(0)
             self._apply(*logged)
             logged = await following if following else None
 
-    @property
-    def _pausing(self) -> bool:
-        """Whether something has to be done between two commits."""
-        return self.residence.due or self.checkpoints.behind
+    def _overlaps(self, commit: Commit) -> bool:
+        """Whether the next commit can be logged first. Checking a measurement needs no earlier reading."""
+        if len(commit.tracks) < OVERLAPPED or commit.changes or self.residence.due or self.checkpoints.behind:
+            return False
+        return bool(self._queue) and isinstance(self._queue[0][0], Batch)
 
     async def _write(self, only_batches: bool) -> Logged | None:
         """Make a commit and log it. If that fails, its requests have been answered."""

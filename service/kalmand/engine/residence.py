@@ -22,7 +22,7 @@ log = logging.getLogger(__name__)
 
 AT_ONCE = 128
 """Tracks that are read or let go between two turns of the loop, at some 0.2 ms each."""
-SOON = 12
+SOON = 30
 """A track that is back within this many times `quiet_seconds` is a slow sender, and then stays for longer."""
 
 _warnings = logs.Sparing(log)

@@ -301,8 +301,9 @@ class Outcome(NamedTuple):
 
     def archived(self) -> Iterator[tuple[int, Block]]:
         """The entries that have left their tracks, each with the reading that pushed them out."""
-        if len(self.archive):
-            yield from self._blocks(np.flatnonzero(np.diff(self.archive_ends, prepend=0)))
+        if not len(self.archive):
+            return iter(())
+        return self._blocks(np.flatnonzero(np.diff(self.archive_ends, prepend=0)))
 
     def blocks(self) -> list[Block]:
         """The same for readings of one track, in as few blocks as their widths allow."""
@@ -312,14 +313,14 @@ class Outcome(NamedTuple):
         return [block for _, block in self._blocks(ends) if block.data]
 
     def _blocks(self, items: Integers) -> Iterator[tuple[int, Block]]:
-        start, data = 0, self.archive.data
-        columns = (it[items].tolist() for it in (self.archive_ends, self.widths, self.keyframes))
-        for index, end, width, keyframe in zip(items.tolist(), *columns, strict=True):
-            yield (
-                index,
-                Block(width, data[start : end - keyframe].tobytes(), data[end - keyframe : end].tobytes()),
-            )
-            start = end
+        data, ends = self.archive.tobytes(), 8 * self.archive_ends[items]
+        starts, cuts = np.append(0, ends[:-1]).tolist(), (ends - 8 * self.keyframes[items]).tolist()
+        entries, keyframes = (
+            map(data.__getitem__, map(slice, *it)) for it in ((starts, cuts), (cuts, ends.tolist()))
+        )
+        fields = zip(self.widths[items].tolist(), entries, keyframes, strict=True)
+        # A named tuple's own constructor is Python, and would take most of the time.
+        return zip(items.tolist(), map(tuple.__new__, itertools.repeat(Block), fields), strict=True)
 
 
 def feed(

@@ -14,6 +14,8 @@ const RATES = { few: 4, many: 1, crowd: 400 };
 const BACKFILLED = 1000;
 /** What the whole fleet's trails may take: buckets of history, and steps that the service reads for them. */
 const BUDGET = { buckets: 8000, steps: 2e6 };
+/** A service with more tracks is followed only by a prefix, and only one that few of them have. */
+export const MOST = { tracks: 20000, matches: 1000 };
 const RATE_SECONDS = 10;
 
 class Member {
@@ -92,29 +94,54 @@ export class Fleet extends EventTarget {
   #filling = false;
   #meridian = null;
 
+  /** Whether the service has too many tracks to follow them all. */
+  vast = false;
+  /** The prefix that is followed, or null if none is. */
+  following = null;
+  #searched = "";
+  #subscription = new api.Subscription({}, {
+    onOpen: () => this.#clear(),
+    onUpdates: (updates) => this.#take(updates),
+    onDown: () => (service.subscribed = false),
+  });
+
   constructor() {
     super();
-    const subscription = new api.Subscription({ max_rate: RATES.few }, {
-      onOpen: () => {
-        // A track that was deleted while the page was away sends nothing.
-        this.members.clear();
-        this.#waiting.clear();
-        this.roster++;
-        service.subscribed = true;
-        this.#take([]);
-      },
-      onUpdates: (updates) => this.#take(updates),
-      onDown: () => (service.subscribed = false),
-    });
     // A connection that died in silence never reports that it has closed.
-    service.addEventListener("back", () => subscription.restart());
+    service.addEventListener("back", () => this.following !== null && this.#subscription.restart());
     service.addEventListener("status", () => {
-      const crowd = subscription.query.max_rate === RATES.few ? RATES.crowd : RATES.crowd / 2;
-      const wanted = service.status.tracks > crowd ? RATES.many : RATES.few;
-      if (wanted === subscription.query.max_rate) return;
-      subscription.query.max_rate = wanted;
-      subscription.restart();
+      const [{ tracks }, { query }] = [service.status, this.#subscription];
+      const crowd = query.max_rate === RATES.many ? RATES.crowd / 2 : RATES.crowd;
+      const [rate, vast] = [tracks > crowd ? RATES.many : RATES.few, this.vast || tracks > MOST.tracks];
+      if (rate === query.max_rate && vast === this.vast) return;
+      [query.max_rate, this.vast] = [rate, vast];
+      if (vast) this.search(this.#searched);
+      else this.#follow("");
     });
+  }
+
+  async search(prefix) {
+    this.#searched = prefix;
+    if (!this.vast) return;
+    const page = prefix && (await api.tracks(prefix, MOST.matches).catch(() => null));
+    if (prefix === this.#searched) this.#follow(page && !page.next ? prefix : null);
+  }
+
+  #follow(prefix) {
+    this.following = prefix;
+    this.#subscription.query.prefix = prefix || null;
+    if (prefix !== null) return this.#subscription.restart();
+    this.#subscription.close();
+    this.#clear();
+  }
+
+  /** A track that was deleted while the page was away sends nothing. */
+  #clear() {
+    this.members.clear();
+    this.#waiting.clear();
+    this.roster++;
+    service.subscribed = true;
+    this.#take([]);
   }
 
   /** Histories are fetched only while the fleet is in view, so that they hold up no other view. */

@@ -52,6 +52,7 @@ export class Feed {
         for (const update of updates) this.#take(update);
       },
     });
+    subscription.restart();
     service.addEventListener("back", () => subscription.restart(), { signal });
     document.addEventListener("visibilitychange", () => this.#run(), { signal });
     signal.addEventListener("abort", () => {
