@@ -156,8 +156,8 @@ def test_the_source_imports_no_development_tool():
             elif isinstance(node, ast.ImportFrom) and node.level == 0:
                 imported.add(node.module.partition(".")[0])
     shipped = {pin.name for pin in [*pins("runtime"), *map(Requirement, extra("all"))]}
-    providers = packages_distributions()
-    foreign = imported - sys.stdlib_module_names - {package.name for package in PACKAGES}
+    providers, since_python_3_14 = packages_distributions(), {"compression"}
+    foreign = imported - sys.stdlib_module_names - since_python_3_14 - {package.name for package in PACKAGES}
     assert {
         name for name in foreign if shipped.isdisjoint(map(canonicalize_name, providers.get(name, [name])))
     } == set()

@@ -105,6 +105,13 @@ def test_damaged_bodies_never_fail_the_service(start_server):
     assert {200, 400, 422} <= statuses <= {200, 400, 413, 422}
 
 
+@pytest.mark.parametrize("R", [(50,), (50, 0), (50, 0, 0)])
+def test_rows_without_components_are_steps_without_a_reading(http, track_id, R):
+    api.run(http, track_id, api.plane(), api.line(range(3)))
+    batch = {"track": track_id, "t": 3.0 + np.arange(50), "z": np.ones((50, 0)), "R": np.ones(R)}
+    assert api.statuses(results_of(unpack(post(http, batch).content), [track_id] * 50)) == ["accepted"] * 50
+
+
 def test_a_key_for_some_tracks_spoils_only_the_other_rows(start_server):
     http = start_server(env={"KALMAND_KEYS": "k:write:a"}).http
     http.headers["Authorization"] = "Bearer k"

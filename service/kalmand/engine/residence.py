@@ -111,7 +111,7 @@ class Residence:
                 self._queue(track)
 
     def _exchange(self, old: Listed, new: Listed) -> None:
-        new.lost, new.due = old.lost, old.due
+        new.lost, new.due, new.asked = old.lost, old.due, old.asked
         self._registry.add(new)
 
     async def _load(self, group: Sequence[QuietTrack]) -> list[LiveTrack | StoreError]:
@@ -138,10 +138,10 @@ class Residence:
             if isinstance(track, StoreError):
                 _warnings.warn(str(track))
                 raise track
-            track.asked = time.time()
-            if (silence := track.asked - track.heard) < SOON * self._limits.quiet_seconds:
-                track.stay = 2 * silence
             self._exchange(quiet, track)
+            track.asked = time.time()
+            if (silence := track.asked - max(quiet.heard, quiet.asked)) < SOON * self._limits.quiet_seconds:
+                track.stay = 2 * silence
             self._timeouts.watch(track)
             self.enter(track)
 

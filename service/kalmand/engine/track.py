@@ -60,6 +60,7 @@ class QuietTrack(msgspec.Struct, eq=False, gc=False):
     extent: records.Extent | None
     lost: bool = False
     due: float = 0.0
+    asked: float = 0.0
 
     size: ClassVar[int] = 0
 

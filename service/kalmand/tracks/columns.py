@@ -113,7 +113,7 @@ def of_items(items: Sequence[Item]) -> Columns | None:
     if set(map(type, lists)) != {list}:
         lists = tuple(it if type(it) is list else () if it is None else (it,) for it in lists)
     size = np.fromiter(map(len, lists), np.int64, count)
-    if (width := int(size.max())) > WIDEST:
+    if not 0 < (width := int(size.max())) <= WIDEST:
         return None
     z = np.zeros((count, width))
     z[np.arange(width) < size[:, None]] = np.array([*itertools.chain.from_iterable(lists)], float)
@@ -178,7 +178,7 @@ class Rows(Sequence[Item]):
 
     def columns(self) -> Columns | None:
         z, size, R = self.arrays["z"], self.arrays["size"], self.arrays.get("R")
-        if z.shape[1] > WIDEST:
+        if not 0 < z.shape[1] <= WIDEST:
             return None
         plain, rare = ~np.isinf(z).any(axis=1), [*RARE]
         if R is not None and R.ndim > 1:
