@@ -13,7 +13,7 @@ from kalmand.config import models, sensors, values
 from kalmand.config.limits import Limits
 from kalmand.config.parts import parse
 from kalmand.config.schema import Config, ExpressionModel, FilterConfig, Initial, KinematicModel, ModelConfig
-from kalmand.estimation import Array, information
+from kalmand.estimation import Array, information, kernels
 from kalmand.estimation.estimator import Estimator
 from kalmand.estimation.models import Motion, biased
 from kalmand.estimation.plan import Ability, ModelSettings, Setup
@@ -123,7 +123,8 @@ def compile_config(config: Config, limits: Limits | None = None, dims: int | Non
 
     The first use of a kind of model or filter compiles it, so call this off the event loop.
     """
-    compiled = _assemble(_with_dims(with_work(config, limits), dims), limits)
+    with kernels.of_a_config():
+        compiled = _assemble(_with_dims(with_work(config, limits), dims), limits)
     return _COMPILED.setdefault(compiled.text, compiled)
 
 

@@ -53,6 +53,8 @@ def spec_of(setup: Setup, plan: Plan, layout: Layout) -> Spec:
     kernels = plan.kernels._asdict()
     kernels["predict"] = plan.kernels.predict or plan.kernels.gaussian_predict
     kernels["update"] = plan.kernels.update or plan.kernels.gaussian_update
+    restrains = setup.bounds.size > 0 or any(it.struct.turns for it in plan.modes or (setup.motion,))
+    kernels["restrain"] = restrains and plan.kernels.restrain
     kernels = {name: sized(function, setup.n) for name, function in kernels.items() if function}
     prior = setup.prior.row()
     return Spec(
@@ -77,7 +79,7 @@ def spec_of(setup: Setup, plan: Plan, layout: Layout) -> Spec:
         start=setup.start,
         thresholds=thresholds,
         prior=prior,
-        restrains=setup.bounds.size > 0 or any(it.struct.turns for it in plan.modes or (setup.motion,)),
+        restrains=restrains,
         lookahead=plan.lookahead,
         carried_size=prior.size + plan.messages,
         kept_size=plan.kept,
@@ -87,7 +89,7 @@ def spec_of(setup: Setup, plan: Plan, layout: Layout) -> Spec:
         settings=plan.settings or 0,
         gaussian_settings=plan.gaussian_settings or 0,
         ekf_update=gaussian.ekf_update,
-        reacquire=gate.reacquire,
+        reacquire=0 if layout.belief.revises else gate.reacquire,
         screen=altitude.screen if layout.needs.altitude else 0,
         gather=multilateration.gather if layout.needs.ranged else 0,
     )

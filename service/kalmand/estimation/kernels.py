@@ -1,15 +1,23 @@
 """Compiling kernels before they are needed. Otherwise each is compiled at its first use."""
 
+import contextlib
 import itertools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any
 
-from kalmand.estimation import altitude, assembly, multilateration, pins, review  # noqa: F401 (for the entry points of `review`)
+from kalmand.estimation import (
+    altitude,
+    assembly,
+    batch,
+    multilateration,
+    pins,
+    review,  # noqa: F401 (for its entry points)
+)
 from kalmand.estimation.expressions import evaluator
 from kalmand.estimation.filters import FILTERS, OWN_FILTERS
 from kalmand.estimation.models import biased, flow, linear, recurrence, turn
-from kalmand.estimation.native import compiler
+from kalmand.estimation.native import compiler, loader
 from kalmand.estimation.plan import Kernels
 
 _SHARED: tuple[Any, ...] = (
@@ -22,6 +30,14 @@ _SHARED: tuple[Any, ...] = (
 
 
 Step = Callable[[], object]
+
+
+@contextlib.contextmanager
+def of_a_config() -> Iterator[None]:
+    """Compile on two cores those that are named meanwhile, and the one that takes readings in."""
+    with loader.together():
+        yield
+        compiler.prepare(batch.ingest)
 
 
 def entry_points() -> list[Step]:

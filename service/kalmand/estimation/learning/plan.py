@@ -72,7 +72,7 @@ class LearnedNoise(Versioned):
             hear=hearing.hear,
             mixture=estimates.mixture,
             smooth_to=smoother.smooth_to,
-            rts_step=assembly.sized(smoothing.rts_step, setup.n),
+            rts_step=smoothing.rts_step,
             switching=[assembly.switching_of(order, it.axes, backward.COUNT) for it in banks[:tracking]],
             backward=np.array(model.BACKWARD_MODES),
         )

@@ -17,6 +17,16 @@ def refuse(context: Any, builder: Any, condition: Any, error: type[Exception], p
         context.call_conv.return_user_exc(builder, error, (f"{problem} in {context.fndesc.qualname}",))
 
 
+def call(context: Any, builder: Any, callee: Any, signature: Any, args: Any) -> Any:
+    """Call by Numba's own convention. An exception is left where the caller's own would be, and passed on."""
+    result = cgutils.alloca_once(builder, callee.function_type.args[0].pointee)
+    packed = context.get_arg_packer(signature.args).as_arguments(builder, args)
+    status = builder.call(callee, [result, builder.function.args[1], *packed])
+    with cgutils.if_unlikely(builder, builder.icmp_signed("!=", status, status.type(0))):
+        builder.ret(status)
+    return context.get_returned_value(builder, signature.return_type, builder.load(result))
+
+
 def index(context: Any, builder: Any, matrix: Any, i: Any, j: Any) -> None:
     if context.enable_boundscheck:
         _, rows, cols, _ = cgutils.unpack_tuple(builder, matrix)

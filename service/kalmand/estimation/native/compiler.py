@@ -1,17 +1,17 @@
 """Decorators that compile annotated functions."""
 
+import ctypes
 import functools
+import inspect
 from collections.abc import Callable
 from typing import Annotated, Any, NamedTuple, ParamSpec, TypeVar, cast, get_args, get_origin, get_type_hints
 
 import numpy as np
 import numpy.typing as npt
 from numba import types
-from numba.extending import register_jitable
 
 from kalmand.estimation.native import dependencies, loader
 from kalmand.estimation.native.matrix import MATRIX, Array, Matrix
-from kalmand.estimation.native.pipeline import LINKED, UNROLLED, VECTORISED, WHOLE
 
 P = ParamSpec("P")
 R = TypeVar("R")
@@ -19,10 +19,6 @@ R = TypeVar("R")
 Table = Annotated[Array, 2]
 Bytes = npt.NDArray[np.uint8]
 Integers = npt.NDArray[np.int64]
-
-# Division follows IEEE 754 instead of raising. There is no fast-math: results must not depend on
-# how the compiler orders a sum, or a track would not go on exactly after a restart elsewhere.
-_OPTIONS: dict[str, Any] = {"_nrt": False, "error_model": "numpy", "no_cfunc_wrapper": True}
 
 # Arrays are declared read-only because writable ones convert to that, so one version serves both.
 _TYPES: dict[Any, Any] = {
@@ -53,7 +49,7 @@ def _signature(function: Callable[..., Any]) -> Any:
 def kernel(function: Callable[P, R]) -> Callable[P, R]:
     """A function for other kernels to call, compiled as part of them."""
     dependencies.KERNELS.add(function)
-    return register_jitable(pipeline_class=LINKED, **_OPTIONS)(function)
+    return function
 
 
 _LONG_LOOPS: set[Callable[..., Any]] = set()
@@ -75,23 +71,32 @@ class Sized(NamedTuple):
 @functools.cache
 def _callback(kernel: Callable[..., Any] | Sized) -> loader.Code:
     function = kernel.function if isinstance(kernel, Sized) else kernel
-    signature, pipeline = _signature(function), VECTORISED if function in _LONG_LOOPS else WHOLE
-    arguments = signature.args
-    if isinstance(kernel, Sized):
-        arguments, pipeline = (arguments[0].fixing(kernel.constants), *arguments[1:]), UNROLLED
-    options = _OPTIONS | {"no_cpython_wrapper": True}
-    return loader.load(function, signature.return_type(*arguments), pipeline, options)
+    signature = _signature(function)
+    if not isinstance(kernel, Sized):
+        return loader.Code(function, signature, "long" if function in _LONG_LOOPS else "short", wrapped=False)
+    first, *others = signature.args
+    signature = signature.return_type(first.fixing(kernel.constants), *others)
+    return loader.Code(function, signature, "fixed", wrapped=False)
 
 
 def address_of(kernel: Callable[..., Any] | Sized) -> int:
-    """Compile a kernel by itself, so that a struct can point to it."""
-    return _callback(kernel).address
+    """Compile a kernel by itself, so that a struct can point to it. This is where its address is kept."""
+    return ctypes.addressof(loader.need(_callback(kernel)).cell)
+
+
+@functools.cache
+def _entry(function: Callable[..., Any]) -> loader.Code:
+    return loader.Code(function, _signature(function), "short", wrapped=True)
+
+
+def prepare(entry: Callable[..., Any]) -> None:
+    """Compile an entry point before its first use."""
+    loader.need(_entry(inspect.unwrap(entry)))
 
 
 @functools.cache
 def compiled(function: Callable[..., Any]) -> Any:
-    signature = _signature(function)
-    return loader.load(function, signature, WHOLE, _OPTIONS | {"nogil": True}).dispatcher(function, signature)
+    return _entry(function).dispatcher()
 
 
 ENTRY_POINTS: list[Callable[..., Any]] = []
@@ -103,6 +108,7 @@ def entry_point(function: Callable[P, R]) -> Callable[P, R]:
 
     @functools.wraps(function)
     def call(*args: Any) -> Any:
+        loader.settle()
         return compiled(function)(*args)
 
     return cast(Callable[P, R], call)

@@ -61,7 +61,7 @@ def assemble(context: Any, builder: Any, *members: Any) -> Any:
 
 
 def _locate(builder: Any, matrix: Any, i: Any, j: Any) -> Any:
-    data, _, _, stride = cgutils.unpack_tuple(builder, matrix)
+    data, stride = builder.extract_value(matrix, 0), builder.extract_value(matrix, 3)
     offset = builder.add(builder.mul(i, stride, flags=["nsw"]), j, flags=["nsw"])
     return builder.gep(data, [offset], inbounds=True)
 

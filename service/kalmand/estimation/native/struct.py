@@ -144,16 +144,13 @@ for _kind in (_Reference, _Function):
 
 @lower_builtin(_Function, types.VarArg(types.Any))  # type: ignore[untyped-decorator]
 def _call(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-    """Call by Numba's own convention, whose status carries an exception on to the caller."""
+    """The field points to a cell, which has the address once the kernel is assembled."""
     problem = "call of a function field that was left out"
     checks.refuse(context, builder, cgutils.is_null(builder, args[0]), RuntimeError, problem)
     convention, declared = context.call_conv, signature.args[0].signature
     kind = convention.get_function_type(declared.return_type, declared.args)
-    callee = builder.bitcast(args[0], kind.as_pointer())
-    status, result = convention.call_function(builder, callee, declared.return_type, declared.args, args[1:])
-    with cgutils.if_unlikely(builder, status.is_error):
-        convention.return_status_propagate(builder, status)
-    return result
+    callee = builder.load(builder.bitcast(args[0], kind.as_pointer().as_pointer()))
+    return checks.call(context, builder, callee, declared, args[1:])
 
 
 @functools.cache
