@@ -19,7 +19,8 @@ from numpy.testing import assert_allclose
 
 from benchmarks.suites.replay import measure
 from kalmand.cli import reading
-from kalmand.cli.replaying import feed, local
+from kalmand.cli.replaying import feed
+from kalmand.tracks import history
 from kalmand_client import Client
 from kalmand_client.files import ReadOptions, Recording
 
@@ -102,7 +103,7 @@ def test_columns_filtered_in_groups_give_the_same_file(replay, save, monkeypatch
 def test_a_long_track_smoothed_in_pages_gives_the_same_file(replay, save, monkeypatch):
     log = save("log.csv", long_log(9000))
     whole = replay(log)
-    monkeypatch.setattr(local, "PAGE_STEPS", 2500)
+    monkeypatch.setattr(history, "BLOCK_ROWS", 100)
     assert replay(log) == whole
     assert len(whole.rows) == 9000
 

@@ -26,7 +26,7 @@ _CLOCK = re.compile(
     re.IGNORECASE,
 )
 _WEEKDAY = re.compile(r"^(mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? ")
-_LOCAL = re.compile(r"^\d\d?[-/.] ?\d\d?[-/.] ?(?:\d{4}|\d\d)(?!\d)", re.MULTILINE)
+_LOCAL = re.compile(r"\n(\d\d?[-/.] ?\d\d?[-/.] ?(?:\d{4}|\d\d))(?!\d)")
 _COMPACT = re.compile(r"((?:1[89]|2[01])\d\d)(\d\d)(\d\d)(?:[T_ ]?(\d\d)(\d\d)(\d\d(?:\.\d+)?)?(Z?))?")
 _ORDER_NAMES = {"dmy": "day first", "mdy": "month first", "ymd": "year first"}
 
@@ -103,6 +103,18 @@ def _moment(cell: str, order: str) -> tuple[float, str]:
     return (math.nan, "") if day is None else (day * DAY + seconds, zone)
 
 
+def _all_iso(cells: list[str]) -> tuple[list[float], bool] | None:
+    """Their seconds, and whether they lack a zone, if all are ISO 8601 and alike in that."""
+    if {cell[4:5] for cell in cells} != {"-"}:
+        return None
+    try:
+        moments = list(map(datetime.fromisoformat, cells))
+        epoch = _EPOCH if moments[0].tzinfo else LOCAL_EPOCH
+        return [(it - epoch).total_seconds() for it in moments], epoch is LOCAL_EPOCH
+    except (ValueError, TypeError):
+        return None
+
+
 def is_date(cell: str) -> bool:
     return any(not math.isnan(_moment(cell, order)[0]) for order in DATE_ORDERS)
 
@@ -143,21 +155,27 @@ def read_dates(
     """
     order = options.date_order or _date_order(column, line, report, short)
     seconds, unzoned = array("d"), bytearray()
-    for cell in column:
-        value, zone = _moment(cell, order)
-        if zone not in ("", "UTC") and options.timezone is None:
-            raise FileError(
-                f"Line {line[len(seconds)]}: the zone in {quote(cell)} is an abbreviation, and those are not "
-                "unique. Give --timezone, such as Europe/Paris or +01:00."
-            )
-        seconds.append(value)
-        unzoned.append(zone != "UTC")
+    for chunk in column.chunks:
+        cells = chunk.split("\n")
+        if alike := _all_iso(cells):
+            seconds.extend(alike[0])
+            unzoned.extend([alike[1]] * len(cells))
+            continue
+        for cell in cells:
+            value, zone = _moment(cell, order)
+            if zone not in ("", "UTC") and options.timezone is None:
+                raise FileError(
+                    f"Line {line[len(seconds)]}: the zone in {quote(cell)} is an abbreviation, and those are "
+                    "not unique. Give --timezone, such as Europe/Paris or +01:00."
+                )
+            seconds.append(value)
+            unzoned.append(zone != "UTC")
     t = np.array(seconds)
     return t, np.frombuffer(unzoned, np.bool_) & np.isfinite(t)
 
 
 def _date_order(column: Column, line: Ints, report: Report, short: bool) -> str:
-    texts = list(dict.fromkeys(text for chunk in column.chunks for text in _LOCAL.findall(chunk)))
+    texts = list(dict.fromkeys(text for chunk in column.chunks for text in _LOCAL.findall("\n" + chunk)))
     days = {order: [_day(text, order) for text in texts] for order in DATE_ORDERS}
     valid = {order: {i for i, day in enumerate(days[order]) if day is not None} for order in DATE_ORDERS}
     possible = set().union(*valid.values())

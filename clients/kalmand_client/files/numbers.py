@@ -135,7 +135,9 @@ def _plain(chunk: str) -> Floats | None:
     if "_" in chunk:
         return None
     try:
-        return np.array([float(cell or "nan") for cell in chunk.replace(",", ".").split("\n")])
+        cells = chunk.replace(",", ".").split("\n")
+        filled = [cell or "nan" for cell in cells] if "" in cells else cells
+        return np.fromiter(map(float, filled), np.float64, len(cells))
     except ValueError:
         return None
 

@@ -1,6 +1,7 @@
 """The `kalmand` command: the only place that imports both the service and the client."""
 
-from importlib.metadata import version
+import atexit
+import gc
 from typing import Annotated
 
 import typer
@@ -22,6 +23,8 @@ app.command("compile")(serve.compile_kernels)
 
 def _show_version(asked: bool) -> None:
     if asked:
+        from importlib.metadata import version
+
         typer.echo(f"kalmand {version('kalmand')}")
         raise typer.Exit
 
@@ -36,4 +39,6 @@ def _options(
 
 
 def main() -> None:
+    # Or Python would spend a tenth of a second collecting the modules of a process that is ending.
+    atexit.register(gc.freeze)
     app(prog_name="kalmand")

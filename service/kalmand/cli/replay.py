@@ -1,5 +1,6 @@
 """`kalmand replay`."""
 
+import gc
 import math
 import os
 import sys
@@ -73,6 +74,10 @@ def replay(
         fail(f"--output is {output}; end the name with one of {', '.join(_FORMATS)}, or give --format.")
     settings = load_config(config) if config else None
 
+    # Modules and rows are many objects with few cycles, which would keep the collector busy.
+    usual = gc.get_threshold()
+    gc.set_threshold(200_000)
+
     from kalmand.cli.replaying import Job, ReplayError, run
 
     try:
@@ -86,6 +91,8 @@ def replay(
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
     except KeyboardInterrupt:
         raise typer.Exit(130) from None
+    finally:
+        gc.set_threshold(*usual)
 
 
 def _check_targets(sources: dict[str, Path | None], targets: dict[str, Path | None]) -> None:

@@ -32,10 +32,8 @@ _BESIDE_THE_FILTER = (
     *("timeout", "timeout_gaps", "expire", "retention"),
 )
 
-_DEFAULT_FILTERS = {
-    kind: TypeAdapter[FilterConfig](FilterConfig).validate_python({"type": kind})
-    for kind in ("kalman", "ekf", "grid")
-}
+_FILTERS = TypeAdapter[FilterConfig](FilterConfig)
+_DEFAULT_FILTERS = {kind: _FILTERS.validate_python({"type": kind}) for kind in ("kalman", "ekf", "grid")}
 
 
 class CompiledConfig:

@@ -4,7 +4,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import block_diag, solve_discrete_lyapunov
+import scipy
 
 from kalmand.config import values
 from kalmand.config.limits import Limits
@@ -73,10 +73,10 @@ def structural(model: StructuralModel, at: str, limits: Limits | None) -> Series
         raise Problem(f"{at}: the series has no component; add level, trend, seasonal or arma")
     return Series(
         [state for part in parts for state in part.states],
-        block_diag(*(part.A for part in parts)),
-        block_diag(*(part.noise for part in parts)),
+        scipy.linalg.block_diag(*(part.A for part in parts)),
+        scipy.linalg.block_diag(*(part.noise for part in parts)),
         np.concatenate([part.value for part in parts]),
-        block_diag(*(part.start for part in parts)),
+        scipy.linalg.block_diag(*(part.start for part in parts)),
         sum(part.diffuse for part in parts),
     )
 
@@ -109,7 +109,9 @@ def _harmonic(season: Seasonal, name: str, size: int) -> Series:
     """An odd size leaves out the sine at half a turn a step, which no reading could see."""
     orders = range(1, (size + 1) // 2 + 1)
     angles = [2 * math.pi * order / season.period for order in orders]
-    F = block_diag(*(np.array([[math.cos(a), math.sin(a)], [-math.sin(a), math.cos(a)]]) for a in angles))
+    F = scipy.linalg.block_diag(
+        *(np.array([[math.cos(a), math.sin(a)], [-math.sin(a), math.cos(a)]]) for a in angles)
+    )
     states = [f"{name}_{wave}{order}" for order in orders for wave in ("cos", "sin")]
     return _wandering(states[:size], F[:size, :size], [season.variance] * size, ([1, 0] * size)[:size])
 
@@ -122,7 +124,7 @@ def _arma(arma: Arma, at: str, size: int) -> Series:
         cause = f"the process is not stationary, as its transition has an eigenvalue of size {radius:.6g}"
         raise Problem(f"{at}.ar: {cause}; keep all below 1, and model what wanders with level or trend")
     sd = math.sqrt(arma.variance)
-    start = sd * root_of(solve_discrete_lyapunov(F, noise @ noise.T).astype(float))
+    start = sd * root_of(scipy.linalg.solve_discrete_lyapunov(F, noise @ noise.T).astype(float))
     states = ["arma", *(f"arma_{i + 1}" for i in range(1, size))]
     return Series(states, F, sd * noise, np.eye(size)[0], start, 0)
 

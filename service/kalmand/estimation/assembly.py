@@ -3,9 +3,9 @@
 import math
 
 import numpy as np
-from scipy.special import chdtri
+import scipy
 
-from kalmand.estimation import altitude, gate, gaussian, multilateration, smoothing, switching
+from kalmand.estimation import Array, altitude, gate, gaussian, multilateration, smoothing, switching
 from kalmand.estimation.layout import Layout, Needs
 from kalmand.estimation.native.compiler import Sized
 from kalmand.estimation.plan import Kernel, Plan, Setup
@@ -14,6 +14,9 @@ from kalmand.estimation.spec import Spec
 
 KEYFRAME_BYTES, KEYFRAME_SHARE = 200_000, 16
 """A keyframe follows at least that much history, and that many times its own size."""
+
+USUAL_GATE, _USUAL_THRESHOLDS = 0.9999, (15.136705226623606, 18.420680743952584, 21.107513466160444)
+"""The built-in profiles'. Importing `scipy.special` to work them out would add a quarter to a start."""
 
 SIZED: dict[tuple[object, int], Sized] = {
     (function, n): Sized(function, (("n", n), ("gaussian_size", 1 + n + n * n)))
@@ -45,11 +48,18 @@ def layout_of(setup: Setup, belief: Belief) -> Layout:
     return Layout(belief, needs)
 
 
+def thresholds_of(gate: float | None, components: int) -> Array:
+    """The chi-square quantile for each number of degrees of freedom. That of none is that of one."""
+    degrees = np.arange(components + 1).clip(1)
+    if gate is None:
+        return np.full(len(degrees), math.inf)
+    if gate == USUAL_GATE and components <= len(_USUAL_THRESHOLDS):
+        return np.take(_USUAL_THRESHOLDS, degrees - 1)
+    return np.asarray(scipy.special.chdtri(degrees, 1 - gate), float)
+
+
 def spec_of(setup: Setup, plan: Plan, layout: Layout) -> Spec:
     """`layout` is that of the entries that it will read. The first use of a kernel compiles it."""
-    thresholds = np.full(layout.max_dim_z + 1, math.inf)
-    if setup.gate is not None:
-        thresholds[:] = chdtri(np.arange(len(thresholds)).clip(1), 1 - setup.gate)
     kernels = plan.kernels._asdict()
     kernels["predict"] = plan.kernels.predict or plan.kernels.gaussian_predict
     kernels["update"] = plan.kernels.update or plan.kernels.gaussian_update
@@ -77,7 +87,7 @@ def spec_of(setup: Setup, plan: Plan, layout: Layout) -> Spec:
         keyframes=max(KEYFRAME_BYTES, KEYFRAME_SHARE * 8 * layout.state.size) // layout.entry_bytes,
         horizon=round(setup.horizon * 1e6),
         start=setup.start,
-        thresholds=thresholds,
+        thresholds=thresholds_of(setup.gate, layout.max_dim_z),
         prior=prior,
         restrains=restrains,
         lookahead=plan.lookahead,

@@ -112,6 +112,12 @@ class Estimator:
         whole.shown, whole.spec = self.n, self.spec.replace(reported=self.n)
         return whole
 
+    def spacious(self) -> "Estimator":
+        """The same for a track that is never stored. It saves states however large, to run no entry twice."""
+        spacious = copy.copy(self)
+        spacious.saved_states = window.SAVED_STATES
+        return spacious
+
     def probe(self, gaussian_only: bool) -> "Estimator":
         """The same, behind a gate that refuses everything, so that a reading only gives its innovation."""
         update = self.spec.fields["gaussian_update" if gaussian_only else "update"]

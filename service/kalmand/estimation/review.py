@@ -84,9 +84,13 @@ class BackwardPass(NamedTuple):
 
     def smoothed(self, entries: Entries) -> Gaussians:
         """One for each step of the entries just before."""
+        return self.smoothing(entries)[1]
+
+    def smoothing(self, entries: Entries) -> tuple["BackwardPass", Gaussians]:
+        """Both `through` and `smoothed`, in one pass."""
         out, ends = Gaussians.blank(self.estimator, len(entries)), entries.step_ends()
-        self._over(entries, out)
-        return out if ends.all() else out.at(ends)
+        passed = BackwardPass(self.estimator, entries.first().copy(), self._over(entries, out))
+        return passed, out if ends.all() else out.at(ends)
 
     def _to(self, earlier: Entries, t: float, carried: Array) -> Gaussians | None:
         out, rows = Gaussians.one(self.estimator), Entries.joined([earlier, self.reached]).rows

@@ -201,7 +201,7 @@ def first_flagged(track: Track, place: int, flag: int) -> int:
 @kernel
 def run(track: Track, start: int, rewind: bool, innovation: Matrix) -> int:
     """Process the entries from `start` on, keeping that one's innovation. Returns the fault if one fails."""
-    first, scrap = start, zeros(1, innovation.cols)
+    first, reopened, scrap = start, start, zeros(1, innovation.cols)
     every = stride(track) if track.saved.rows > 1 else track.entries.rows
     lookahead, entries = track.spec.lookahead, track.entries
     if lookahead > 0:
@@ -210,7 +210,7 @@ def run(track: Track, start: int, rewind: bool, innovation: Matrix) -> int:
         for i in range(reopened, track.count):
             as_entry(row(entries, i)).flags |= OPEN
     if rewind:
-        first -= start % every
+        first = reopened - reopened % every
         copy(row(track.saved, first // every), track.state)
         fill(0.0, block(track.backward_kernels, 0, 0, track.backward_kernels.rows, 1))
     for i in range(first, track.count):
@@ -335,8 +335,8 @@ def settled(track: Track) -> int:
                 first -= 1
     if track.spec.lookahead > 0:
         # A late reading can overturn the verdicts just before it.
-        return min(first, first_flagged(track, min(first + 1, track.count), DOUBTED))
-    return first - first % stride(track)
+        first = min(first, first_flagged(track, min(first + 1, track.count), DOUBTED))
+    return first - first % stride(track) if track.saved.rows > 1 else first
 
 
 @kernel

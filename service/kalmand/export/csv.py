@@ -16,7 +16,7 @@ _SPECIAL = re.compile(r'[",;\t\r\n]')
 def rows_of(numbers: Array) -> list[bytes]:
     """Each row as its shortest exact decimals between commas, with nothing for NaN."""
     text = orjson.dumps(np.ascontiguousarray(numbers), option=orjson.OPT_SERIALIZE_NUMPY)
-    return text[2:-2].replace(b"null", b"").split(b"],[")
+    return (text.replace(b"null", b"") if b"n" in text else text)[2:-2].split(b"],[")
 
 
 def inert(text: str) -> str:
@@ -39,6 +39,6 @@ class CsvWriter(Writer):
     def track(self, steps: Steps) -> Iterator[bytes]:
         track = cell(steps.track)
         for part in steps.slices():
-            labels = zip(*(map(str, column) for column in self.layout.labels(part)), strict=True)
-            rows = zip(labels, rows_of(self.layout.numbers(part)), strict=True)
-            yield b"".join(b"%b,%b,%b\n" % (track, ",".join(text).encode(), row) for text, row in rows)
+            labels = ("\n".join(map(str, it)).encode().split(b"\n") for it in self.layout.labels(part))
+            rows = zip([track] * len(part), *labels, rows_of(self.layout.numbers(part)), strict=True)
+            yield b"\n".join([*map(b",".join, rows), b""])

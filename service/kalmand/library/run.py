@@ -99,6 +99,8 @@ class Run:
             return
         size, estimator = HEAVY_READINGS if compiled.heavy else LIGHT_READINGS, compiled.estimator
         if self.track is None:
+            if len(rows) > capacity_for(estimator):
+                estimator = estimator.spacious()
             capacity = capacity_for(estimator, 0 if compiled.heavy else min(len(rows), LONG_BUFFER))
             self.track = Track(compiled, Buffer(estimator, capacity=capacity))
         for start in range(0, len(rows), size):

@@ -71,4 +71,4 @@ class Filters(Protocol):
         """Those of the tracks that have an estimate."""
 
     async def history(self, id: str, readings: int, advance: Callable[[float], None]) -> Past:
-        """`advance` is told of progress, in readings."""
+        """Of each described track, in that order. `advance` is told of progress, in readings."""

@@ -1,18 +1,19 @@
 """Replaying in this process, on the library."""
 
 import asyncio
+import contextlib
 import dataclasses
 from collections import defaultdict
-from collections.abc import AsyncGenerator, Callable, Iterator
+from collections.abc import AsyncGenerator, Callable, Generator, Iterator
 from typing import Any
 
 import numpy as np
 
-from kalmand.cli.replaying import feed
+from kalmand.cli.replaying import ahead, feed
 from kalmand.cli.replaying.feed import Sent
 from kalmand.cli.replaying.job import Described, Job, Past, ReplayError
 from kalmand.config.profiles import BUILT_IN, Profile
-from kalmand.estimation import Integers, reports
+from kalmand.estimation import Integers, reports, review
 from kalmand.estimation.status import OUTLIER, REJECTED, STATUSES
 from kalmand.export import Estimates
 from kalmand.library.configs import ConfigLike, profile_of
@@ -21,13 +22,13 @@ from kalmand.library.series import rows_by_track
 from kalmand.problems import Problem
 from kalmand.tracks import measurements
 from kalmand.tracks.history import EARLIEST, LATEST, History
+from kalmand.tracks.track import Track
 from kalmand.wire import render
 from kalmand.wire.measurements import rejection
 from kalmand_client.devices.fix import MOTION
 from kalmand_client.files import Recording
 from kalmand_client.frames import Form, Table
 
-PAGE_STEPS = 20_000
 _CODES = np.array([feed.CODES[status] for status in STATUSES])
 
 
@@ -44,20 +45,16 @@ class Runs(defaultdict[str, Run]):
     def __init__(self, profile: Profile) -> None:
         super().__init__(lambda: Run(profile))
 
-    def take_all(self, recording: Recording) -> Iterator[Sent]:
-        """One track after another, which is quicker than in time order."""
+    def take_all(self, recording: Recording) -> Generator[Sent, None, None]:
+        """Track by track, which is quicker than in time order."""
         if (table := _table(recording)) is None:
             for start in range(0, len(recording), feed.BATCH):
                 yield self.take(feed.measurements(recording, start, start + feed.BATCH), start, results=False)
             return
-        for rows in rows_by_track(table):
-            own = table
-            if recording.geographic and np.isnan(table.z[rows[0], -1]):
-                # As in a service, a track whose first fix has no altitude keeps none.
-                own = dataclasses.replace(table, z=table.z[:, :2])
-            run, size = self[recording.track_ids[table.track[rows[0]]]], own.z.shape[1] * recording.geographic
-            for piece, taken in run.take_rows(own, rows, size, recording.correlated):
-                yield _sent(piece, taken.codes, taken.problems, [])
+        yield from ahead.chained(
+            _take_track(self[recording.track_ids[table.track[rows[0]]]], recording, table, rows)
+            for rows in rows_by_track(table)
+        )
 
     def take(self, batch: list[dict[str, Any]], start: int, results: bool) -> Sent:
         """The measurements of the rows from `start` on."""
@@ -92,6 +89,15 @@ class Runs(defaultdict[str, Run]):
         return dict(zip(taken.reached, texts, strict=True))
 
 
+def _take_track(run: Run, recording: Recording, table: Table, rows: Integers) -> Iterator[Sent]:
+    if recording.geographic and np.isnan(table.z[rows[0], -1]):
+        # As in a service, a track whose first fix has no altitude keeps none.
+        table = dataclasses.replace(table, z=table.z[:, :2])
+    size = table.z.shape[1] * recording.geographic
+    for piece, taken in run.take_rows(table, rows, size, recording.correlated):
+        yield _sent(piece, taken.codes, taken.problems, [])
+
+
 def _table(recording: Recording) -> Table | None:
     """None if its rows need checking one by one."""
     if recording.whole is not None or np.isinf(recording.z).any() or not (np.abs(recording.t) < 1e11).all():
@@ -108,12 +114,41 @@ def _sent(rows: Integers, codes: Integers, problems: dict[int, Problem], results
     return Sent(rows, _CODES[np.minimum(codes, REJECTED)], reasons, results)
 
 
+def _smooth(track: Track) -> Iterator[float | Past]:
+    """The share of the track that each block was, from the last on, and then the whole."""
+    past = History(track)
+    table = np.empty((past.count, 1 + 4 * len(track.compiled.states)))
+    smoother, start = review.BackwardPass.begin(past.estimator), past.count
+    outliers, noise, names = [], [], np.array(track.compiled.sensor_names)
+    # Whole covariances are held for a block only.
+    for block in past.blocks(EARLIEST, LATEST, backward=True):
+        steps = block.last_of_steps()
+        # A step that goes on in the later block has its estimate there.
+        count = len(steps) - int(steps.t[-1] in smoother.reached.t)
+        smoother, smoothed = smoother.smoothing(block)
+        filtered = review.filtered(past.estimator, steps)
+        parts = [values for it in (filtered, smoothed) for values in (it.mean, np.sqrt(it.variances))]
+        table[start - count : start] = np.column_stack([filtered.t, *parts])[:count]
+        start -= count
+        if learned := steps.first(count).figures().get("learned"):
+            outliers.append((block["status"] == OUTLIER)[(names != MOTION)[block.sensor]])
+            noise += [it.copy() for it in learned.get("R", {}).values()][:1]
+        yield len(block) / past.count
+    mean, sd, smoothed_mean, smoothed_sd = np.hsplit(table[start:, 1:], 4)
+    estimates = Estimates(mean, sd), Estimates(smoothed_mean, smoothed_sd)
+    yield Past(table[start:, 0], *estimates, outliers[::-1], noise[::-1])
+
+
 class Local:
     def __init__(self, job: Job, recording: Recording) -> None:
         name = None if job.config is not None else job.profile_among(BUILT_IN, recording)
         profile = compiled_profile(name or job.config or {})
         self.chosen = f"the profile {name}" if name else "the given config", profile.config.document()
         self._runs, self._speed = Runs(profile), job.speed
+        self._pasts: Generator[float | Past, None, None] = ahead.chained(())
+
+    async def aclose(self) -> None:
+        self._pasts.close()
 
     async def prepare(self, recording: Recording) -> None:
         """There are no other tracks."""
@@ -125,9 +160,10 @@ class Local:
                 yield self._runs.take(batch, start, results)
                 start += len(batch)
         else:
-            for sent in self._runs.take_all(part):
-                yield sent
-                await asyncio.sleep(0)  # Ctrl-C takes effect here.
+            with contextlib.closing(self._runs.take_all(part)) as stream:
+                for sent in stream:
+                    yield sent
+                    await asyncio.sleep(0)  # Ctrl-C takes effect here.
 
     async def describe(self, ids: list[str]) -> dict[str, Described]:
         tracks = {id: track for id in ids if (track := self._runs[id].track) and track.buffer.count}
@@ -135,30 +171,13 @@ class Local:
             it: Described(it.config.document(), it.states)
             for it in {track.compiled for track in tracks.values()}
         }
+        self._pasts.close()
+        # Each track is let go once it is smoothed.
+        self._pasts = ahead.chained(_smooth(track) for id in [*tracks] if (track := self._runs.pop(id).track))
         return {id: described[track.compiled] for id, track in tracks.items()}
 
     async def history(self, id: str, readings: int, advance: Callable[[float], None]) -> Past:
-        """The track is let go with this."""
-        track = self._runs.pop(id).track
-        assert track
-        past, count, start = History(track), 0, EARLIEST
-        table = np.empty((past.count, 1 + 4 * len(track.compiled.states)))
-        outliers, noise, names = [], [], np.array(track.compiled.sensor_names)
-        while True:
-            # Whole covariances are held for a page only.
-            page = past.page(start, LATEST, PAGE_STEPS)
-            filtered, smoothed = (past.estimates(page.entries, smooth) for smooth in (False, True))
-            parts = [values for it in (filtered, smoothed) for values in (it.mean, np.sqrt(it.variances))]
-            table[count : count + len(filtered)] = np.column_stack([filtered.t, *parts])
-            count += len(filtered)
-            if "learned" in page.entries.figures(0):
-                outliers.append((page.entries["status"] == OUTLIER)[(names != MOTION)[page.entries.sensor]])
-                noise += list(page.entries.last_of_steps().figures()["learned"].get("R", {}).values())[:1]
-            advance(readings * len(page.entries) / past.count)
-            if page.next is None:
-                break
-            start = page.next
-        mean, sd, smoothed_mean, smoothed_sd = np.hsplit(table[:count, 1:], 4)
-        return Past(
-            table[:count, 0], Estimates(mean, sd), Estimates(smoothed_mean, smoothed_sd), outliers, noise
-        )
+        while not isinstance(found := next(self._pasts), Past):
+            advance(readings * found)
+            await asyncio.sleep(0)
+        return found

@@ -3,12 +3,10 @@
 import asyncio
 import contextlib
 import sys
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable
+from functools import partial
 from pathlib import Path
 from typing import BinaryIO
-
-from rich.console import Console
-from rich.progress import Progress
 
 from kalmand.cli.replaying.job import ReplayError
 
@@ -43,10 +41,25 @@ class Output:
                 self._stream.close()
 
 
-@contextlib.contextmanager
-def progress_bar(wanted: bool) -> Iterator[Progress]:
-    console = Console(stderr=True)
-    hidden = not (wanted and sys.stderr.isatty())
-    progress = Progress(console=console, transient=True, redirect_stdout=False, disable=hidden)
-    with contextlib.nullcontext() if hidden else progress:
-        yield progress
+class Progress:
+    """Bars on standard error, if that is a terminal."""
+
+    def __init__(self, wanted: bool) -> None:
+        self._bars = None
+        if wanted and sys.stderr.isatty():
+            from rich import console, progress
+
+            self._bars = progress.Progress(
+                console=console.Console(stderr=True), transient=True, redirect_stdout=False
+            )
+            self._bars.start()
+
+    def bar(self, title: str, total: int) -> Callable[[float], None]:
+        """What moves a new one on."""
+        if not self._bars:
+            return lambda _: None
+        return partial(self._bars.advance, self._bars.add_task(title, total=total))
+
+    def close(self) -> None:
+        if self._bars and self._bars.live.is_started:
+            self._bars.stop()

@@ -6,18 +6,16 @@ import dataclasses
 import itertools
 import sys
 from collections.abc import AsyncIterator, Callable
-from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import NDArray
-from rich.progress import Progress
 
 from kalmand.cli.failure import say
 from kalmand.cli.reading import counted
 from kalmand.cli.replaying import feed
 from kalmand.cli.replaying.job import Described, Filters, Job, ReplayError
-from kalmand.cli.replaying.output import Output, progress_bar
+from kalmand.cli.replaying.output import Output, Progress
 from kalmand.cli.replaying.own_table import OwnTable
 from kalmand.cli.replaying.summary import Summary
 from kalmand.config.values import check_name
@@ -54,7 +52,7 @@ def _filters(job: Job, recording: Recording) -> contextlib.AbstractAsyncContextM
         return connect(job.url, job, recording)
     from kalmand.cli.replaying.local import Local
 
-    return contextlib.nullcontext(Local(job, recording))
+    return contextlib.aclosing(Local(job, recording))
 
 
 class _Replay:
@@ -78,7 +76,8 @@ class _Replay:
                 self._announce(*filters.chosen)
                 self._take_in_full(filters.chosen[1])
                 await filters.prepare(self._recording)
-                with progress_bar(not (self._on_screen and job.format == "jsonl")) as progress:
+                streaming = self._on_screen and job.format == "jsonl"
+                with contextlib.closing(Progress(not streaming)) as progress:
                     await self._replay(filters, progress)
             self._summary.report()
             if self._plot and job.plot:
@@ -111,8 +110,7 @@ class _Replay:
 
     async def _replay(self, filters: Filters, progress: Progress) -> None:
         job, recording, lines = self._job, self._recording, self._job.format == "jsonl"
-        filtering = progress.add_task("Filtering", total=len(recording))
-        smoothing = progress.add_task("Smoothing", total=len(recording))
+        filtering, smoothing = (progress.bar(it, len(recording)) for it in ("Filtering", "Smoothing"))
         for part in [recording] if job.url or job.speed or lines else feed.groups(recording):
             codes = np.full(len(part), feed.CODES["rejected"], np.int8)
             async with contextlib.aclosing(filters.send(part, lines)) as stream:
@@ -122,15 +120,15 @@ class _Replay:
                     self.tally.add(sent, part)
                     if sent.results:
                         await self._output.write([b"\n".join(sent.results), b"\n"])
-                    progress.advance(filtering, len(whole.rows))
-            async for steps in self._steps(filters, part, codes, partial(progress.advance, smoothing)):
-                if self._writer and self._on_screen and not progress.disable:
-                    progress.stop()
+                    filtering(len(whole.rows))
+            async for steps in self._steps(filters, part, codes, smoothing):
+                if self._writer and self._on_screen:
+                    progress.close()
                 await self._export(steps)
         if self._writer:
             await self._output.write([self._writer.tail()])
         if self._table:
-            progress.stop()
+            progress.close()
             await self._output.write(self._table.text())
 
     async def _steps(

@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
-from scipy.linalg import block_diag
+import scipy
 
 from kalmand.estimation import Array
 from kalmand.estimation.sections import Gaussian
@@ -54,7 +54,9 @@ class Motion:
             return gaussian
         sd = np.concatenate([it.sd for it in self.biases.values()])
         return Gaussian(
-            np.append(gaussian.mean, 0 * sd), block_diag(gaussian.root, np.diag(sd)), gaussian.diffuse
+            np.append(gaussian.mean, 0 * sd),
+            scipy.linalg.block_diag(gaussian.root, np.diag(sd)),
+            gaussian.diffuse,
         )
 
     @property

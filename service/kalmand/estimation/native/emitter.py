@@ -82,7 +82,8 @@ class Emitter(lowering.Lower):
         """Numba's iterator of a range. It points to the next value, and to how many are left."""
         builder, (value, left) = self.builder, (cgutils.alloca_once(self.builder, INTEGER) for _ in range(2))
         sign = builder.select(builder.icmp_signed(">", step, INTEGER(0)), INTEGER(1), INTEGER(-1))
-        builder.store(builder.sdiv(builder.add(builder.sub(stop, start), builder.sub(step, sign)), step), left)
+        rounded_up = builder.add(builder.sub(stop, start), builder.sub(step, sign))
+        builder.store(builder.sdiv(rounded_up, step), left)
         builder.store(start, value)
         return cgutils.make_anonymous_struct(builder, [value, stop, step, left])
 

@@ -28,7 +28,11 @@ from kalmand.estimation.native.emitter import Emitter, target_like
 # Division follows IEEE 754 instead of raising. There is no fast-math: results must not depend on
 # how the compiler orders a sum, or a track would not go on exactly after a restart elsewhere.
 _OPTIONS = {"nopython": True, "_nrt": False, "error_model": "numpy", "boundscheck": None}
-_REWRITES = static_binop.DetectStaticBinops, static_getitem.RewriteConstGetitems, static_raise.RewriteConstRaises
+_REWRITES = (
+    static_binop.DetectStaticBinops,
+    static_getitem.RewriteConstGetitems,
+    static_raise.RewriteConstRaises,
+)
 
 
 class _Unit:
@@ -179,7 +183,7 @@ class Translation(NamedTuple):
 
 
 def translate(function: Callable[..., Any], signature: Any, tag: str, wrapped: bool) -> Translation:
-    """Its symbols are named by `tag`, and not by a counter of this process. Python can call it if `wrapped`."""
+    """Its symbols are named by `tag`, in place of a counter. Python can call it if it is `wrapped`."""
     cpu_target.target_context.refresh()
     for kernel in dependencies.KERNELS - _declared:
         template = type(kernel.__name__, (_Call,), {"key": kernel})
