@@ -54,7 +54,7 @@ def thresholds_of(gate: float | None, components: int) -> Array:
     if gate is None:
         return np.full(len(degrees), math.inf)
     if gate == USUAL_GATE and components <= len(_USUAL_THRESHOLDS):
-        return np.take(_USUAL_THRESHOLDS, degrees - 1)
+        return np.array([_USUAL_THRESHOLDS[it - 1] for it in degrees])
     return np.asarray(scipy.special.chdtri(degrees, 1 - gate), float)
 
 

@@ -3,6 +3,8 @@
 LLVM makes the same of Numba's own forms, but they take twice as long to write and to read.
 """
 
+# mypy: allow-untyped-calls
+
 import copy
 import functools
 import operator
@@ -25,10 +27,10 @@ class Target(CPUContext):
 
     def get_function(self, fn: Any, sig: Any, _firstcall: bool = True) -> Any:
         if not _firstcall:
-            return super().get_function(fn, sig, _firstcall)  # type: ignore[no-untyped-call]
+            return super().get_function(fn, sig, _firstcall)
         if (key := (fn, sig.return_type, sig.args, sig.recvr)) not in _found:
             try:
-                _found[key] = super().get_function(fn, sig)  # type: ignore[no-untyped-call]
+                _found[key] = super().get_function(fn, sig)
             except NotImplementedError as error:
                 _found[key] = str(error)
         if isinstance(found := _found[key], str):
@@ -49,7 +51,7 @@ class Emitter(lowering.Lower):
         """Only a power depends on whether an operand is a constant."""
         signature = self.fndesc.calltypes[expr]
         if op in _POWERS or not all(isinstance(it, types.Number) for it in signature.args):
-            return super().lower_binop(resty, expr, op)  # type: ignore[no-untyped-call]
+            return super().lower_binop(resty, expr, op)
         return self._apply(op, signature, (expr.lhs, expr.rhs), resty)
 
     def lower_getitem(self, resty: Any, expr: Any, value: Any, index: Any, signature: Any) -> Any:
@@ -69,7 +71,7 @@ class Emitter(lowering.Lower):
             return self._start(*cgutils.unpack_tuple(self.builder, self.loadvar(expr.value.name)))
         elif signature and expr.op == "iternext" and signature.args == (_ITERATOR,):
             return self._advance(self.loadvar(expr.value.name), resty)
-        return super().lower_expr(resty, expr)  # type: ignore[no-untyped-call]
+        return super().lower_expr(resty, expr)
 
     def _range(self, given: list[Any]) -> Any:
         bounds = [INTEGER(0), *given][-2:] if len(given) < 3 else given

@@ -19,7 +19,7 @@ from numba.core import compiler
 from numba.core.compiler_lock import global_compiler_lock
 from numba.core.environment import Environment
 from numba.core.registry import cpu_target
-from numba.core.runtime import _nrt_python
+from numba.core.runtime import _nrt_python  # type: ignore[attr-defined]
 
 from kalmand.estimation.native import dependencies
 from kalmand.estimation.native.assembler import Beside, Loops, Source, assemble
@@ -185,7 +185,7 @@ def _warn_uncached(name: str, reason: str) -> None:
 
 
 def _machine() -> dict[str, Any]:
-    options = {"opt": int(numba.config.OPT)}
+    options = {"opt": int(numba.config.OPT)}  # type: ignore[attr-defined]
     cpu_target.target_context.codegen()._customize_tm_options(options)
     return options
 

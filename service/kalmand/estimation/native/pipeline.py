@@ -1,7 +1,7 @@
 """From a kernel to LLVM's text: Numba's compiler, spared the work that makes a first start slow.
 
 By itself Numba optimises and assembles every function along with all that it calls, so a helper five calls
-deep is done five times. It also looks for much that the dialect does not have, such as closures, array
+deep is done five times. It also looks for much that the dialect does not have, such as generators, array
 expressions and references to count. This and `loader` lean on Numba's internals, which is the reason that
 its version is held.
 """
@@ -13,8 +13,10 @@ from typing import Any, NamedTuple
 
 from numba import types
 from numba.core import bytecode, cgutils, compiler, funcdesc, ir_utils, ssa, typeinfer
-from numba.core.errors import NumbaWarning, TypingError, WarningsFixer
+from numba.core.errors import NumbaWarning, TypingError, WarningsFixer  # type: ignore[attr-defined]
+from numba.core.inline_closurecall import InlineClosureCallPass
 from numba.core.interpreter import Interpreter
+from numba.core.postproc import PostProcessor
 from numba.core.registry import cpu_target
 from numba.core.rewrites import static_binop, static_getitem, static_raise
 from numba.core.targetconfig import ConfigStack
@@ -99,8 +101,13 @@ def _read(function: Callable[..., Any], tag: str | None) -> Any:
     identity.unique_id = tag or identity.unique_id
     code = Interpreter(identity).interpret(bytecode.ByteCode(identity))
     code.blocks = canonicalize_cfg(code.blocks)
+    if any(map(inspect.iscode, function.__code__.co_consts)):
+        PostProcessor(code).run()
+        InlineClosureCallPass(code, _contexts()[0].auto_parallel, {}, False).run()
+        PostProcessor(code).run()
+        ir_utils.fixup_var_define_in_scope(code.blocks)
     for kind in _REWRITES:
-        rewrite = kind(None)
+        rewrite: Any = kind(None)
         for label in code.blocks:
             while rewrite.match(code, code.blocks[label], None, None):
                 code.blocks[label] = rewrite.apply()
@@ -133,7 +140,7 @@ def _unit(
         unit.descriptor = funcdesc.PythonFunctionDescriptor.from_specialized_function(
             code, variables, result, calls, mangler=target.mangler, inline=False, noalias=False, abi_tags=()
         )
-        lower = Emitter(target, unit, unit.descriptor, code, metadata={})
+        lower: Any = Emitter(target, unit, unit.descriptor, code, metadata={})  # type: ignore[no-untyped-call]
         lower.lower()
         if wrapped:
             lower.create_cpython_wrapper(release_gil=True)
