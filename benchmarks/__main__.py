@@ -13,7 +13,7 @@ from rich.console import Console
 from benchmarks import suites
 from benchmarks.harness.options import Options
 
-ON_REQUEST = ("replay", "tuning")
+ON_REQUEST = ("replay", "start", "tuning")
 """These take minutes each, and are not about the speed of the service."""
 
 

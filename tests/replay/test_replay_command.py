@@ -17,7 +17,7 @@ import pytest
 from matplotlib.image import imread
 from numpy.testing import assert_allclose
 
-from benchmarks.suites.replay import measure
+from benchmarks.suites.replay import FIXED, copy_with_pandas, measure
 from kalmand.cli import reading
 from kalmand.cli.replaying import feed
 from kalmand.tracks import history
@@ -106,6 +106,16 @@ def test_a_long_track_smoothed_in_pages_gives_the_same_file(replay, save, monkey
     monkeypatch.setattr(history, "BLOCK_ROWS", 100)
     assert replay(log) == whole
     assert len(whole.rows) == 9000
+
+
+def test_a_step_that_lies_in_two_blocks_has_one_row(replay, save, monkeypatch):
+    z = np.random.default_rng(0).normal(size=9000).tolist()
+    log = save("log.csv", "t,level\n" + "".join(f"{row // 7},{value}\n" for row, value in enumerate(z)))
+    monkeypatch.setattr(history, "BLOCK_ROWS", 10**6)
+    whole = replay(log, "--time", "t")
+    monkeypatch.setattr(history, "BLOCK_ROWS", 1)
+    assert replay(log, "--time", "t") == whole
+    assert len(whole.rows) == 1286
 
 
 def test_rejections_are_counted_and_shown_with_their_lines(replay, save):
@@ -276,4 +286,5 @@ def test_a_terminal_gets_a_progress_bar_and_the_data_stays_clean(save, tmp_path)
 
 
 def test_the_benchmark_runs(tmp_path):
-    assert measure(tmp_path, rows=100, tracks=25).peak_bytes > 2**20
+    assert measure(tmp_path, rows=100, tracks=25, config=FIXED).peak_bytes > 2**20
+    assert copy_with_pandas(tmp_path) > 0
