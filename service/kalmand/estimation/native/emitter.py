@@ -11,14 +11,16 @@ import operator
 from typing import Any
 
 from numba import types
-from numba.core import cgutils, lowering
+from numba.core import cgutils, ir, lowering
 from numba.core.cpu import CPUContext
+from numba.cpython.builtins import do_minmax
 
 from kalmand.estimation.native import checks
 from kalmand.estimation.native.matrix import INTEGER
 
 _POWERS = operator.pow, operator.ipow
 _RANGE, _ITERATOR = types.range_state64_type, types.range_iter64_type
+_EXTREMES: dict[Any, Any] = {min: operator.lt, max: operator.gt}
 _found: dict[Any, Any] = {}
 
 
@@ -46,7 +48,20 @@ def _overload(typing: Any, op: Any, args: Any) -> tuple[Any, Any]:
     return function, function.get_call_type(typing, args, {})
 
 
+def is_extreme(function: Any, args: Any) -> bool:
+    """Whether a call is of `min` or `max` on numbers, which Numba would compile a function for."""
+    numbers = len(args) > 1 and all(it in (types.int64, types.float64) for it in args)
+    return numbers and isinstance(function, types.Function) and function.typing_key in _EXTREMES
+
+
 class Emitter(lowering.Lower):
+    def lower_inst(self, inst: Any) -> None:
+        """Numba would describe each assignment in words, whether or not that is to be printed."""
+        if isinstance(inst, ir.Assign):
+            self.storevar(self.lower_assign(self.typeof(inst.target.name), inst), inst.target.name)
+        else:
+            super().lower_inst(inst)
+
     def lower_binop(self, resty: Any, expr: Any, op: Any) -> Any:
         """Only a power depends on whether an operand is a constant."""
         signature = self.fndesc.calltypes[expr]
@@ -64,6 +79,17 @@ class Emitter(lowering.Lower):
 
     def lower_expr(self, resty: Any, expr: Any) -> Any:
         signature = self.fndesc.calltypes.get(expr) if expr.op in ("call", "getiter", "iternext") else None
+        if (
+            signature
+            and expr.op == "call"
+            and is_extreme(function := self.typeof(expr.func.name), signature.args)
+        ):
+            values, beats = (
+                list(map(self._cast_var, expr.args, signature.args)),
+                _EXTREMES[function.typing_key],
+            )
+            value = do_minmax(self.context, self.builder, signature.args, values, beats)
+            return self.context.cast(self.builder, value, signature.return_type, resty)
         if signature and expr.op == "call" and signature.return_type == resty == _RANGE:
             if self.typeof(expr.func.name).typing_key is range:
                 return self._range([self._cast_var(it, types.int64) for it in expr.args])

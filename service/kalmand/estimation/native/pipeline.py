@@ -6,6 +6,7 @@ expressions and references to count. This and `loader` lean on Numba's internals
 its version is held.
 """
 
+import contextlib
 import functools
 import inspect
 from collections.abc import Callable
@@ -13,7 +14,7 @@ from typing import Any, NamedTuple
 
 from numba import types
 from numba.core import bytecode, cgutils, compiler, funcdesc, ir_utils, ssa, typeinfer
-from numba.core.errors import NumbaWarning, TypingError, WarningsFixer  # type: ignore[attr-defined]
+from numba.core.errors import TypingError
 from numba.core.inline_closurecall import InlineClosureCallPass
 from numba.core.interpreter import Interpreter
 from numba.core.postproc import PostProcessor
@@ -25,7 +26,7 @@ from numba.core.typed_passes import PreLowerStripPhis
 from numba.core.typing.templates import AbstractTemplate, fold_arguments
 
 from kalmand.estimation.native import checks, dependencies
-from kalmand.estimation.native.emitter import Emitter, target_like
+from kalmand.estimation.native.emitter import Emitter, is_extreme, target_like
 
 # Division follows IEEE 754 instead of raising. There is no fast-math: results must not depend on
 # how the compiler orders a sum, or a track would not go on exactly after a restart elsewhere.
@@ -82,8 +83,19 @@ class _Typing:
     def resolve_function_type(self, function: Any, args: Any, kws: Any) -> Any:
         key = function, tuple(args), tuple(dict(kws).items())
         if key not in self._calls:
-            self._calls[key] = self._context.resolve_function_type(function, args, kws)
+            plain = [types.unliteral(it) for it in args]
+            if is_extreme(function, plain) and not kws:
+                self._calls[key] = self._context.unify_types(*plain)(*plain)
+            else:
+                self._calls[key] = self._context.resolve_function_type(function, args, kws)
         return self._calls[key]
+
+
+class _Warnings:
+    """Numba would gather them around each step of inference, to give each its line."""
+
+    def catch_warnings(self, **_place: Any) -> Any:
+        return contextlib.nullcontext()
 
 
 @functools.cache
@@ -118,8 +130,8 @@ def _read(function: Callable[..., Any], tag: str | None) -> Any:
 
 def _infer(code: Any, args: Any, result: Any) -> Any:
     _, typing, target = _contexts()
-    inferer = typeinfer.TypeInferer(typing, code, warnings := WarningsFixer(NumbaWarning))
-    with typing.callstack.register(target.target, inferer, code.func_id, args), warnings:
+    inferer = typeinfer.TypeInferer(typing, code, _Warnings())
+    with typing.callstack.register(target.target, inferer, code.func_id, args):
         for index, (name, kind) in enumerate(zip(code.arg_names, args, strict=True)):
             inferer.seed_argument(name, index, kind)
         if result is not None:
