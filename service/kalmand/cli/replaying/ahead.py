@@ -5,7 +5,7 @@ import threading
 from collections import deque
 from collections.abc import Generator, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
-from itertools import islice
+from itertools import chain, islice
 from queue import SimpleQueue
 from typing import TypeVar
 
@@ -13,6 +13,13 @@ T = TypeVar("T")
 
 MOST_THREADS = 4
 """Between kernels each needs the lock, so more would only wait."""
+LONG = 500
+"""Readings in a track, below which its kernels are too brief to pay for passing the lock around."""
+
+
+def of_tracks(parts: Iterable[Iterator[T]], readings: float) -> Generator[T, None, None]:
+    """The items of each in turn. `readings` is the mean length of the tracks."""
+    yield from chained(parts) if readings >= LONG else chain.from_iterable(parts)
 
 
 def chained(parts: Iterable[Iterator[T]]) -> Generator[T, None, None]:

@@ -51,10 +51,12 @@ class Runs(defaultdict[str, Run]):
             for start in range(0, len(recording), feed.BATCH):
                 yield self.take(feed.measurements(recording, start, start + feed.BATCH), start, results=False)
             return
-        yield from ahead.chained(
+        tracks = rows_by_track(table)
+        parts = (
             _take_track(self[recording.track_ids[table.track[rows[0]]]], recording, table, rows)
-            for rows in rows_by_track(table)
+            for rows in tracks
         )
+        yield from ahead.of_tracks(parts, len(recording) / len(tracks))
 
     def take(self, batch: list[dict[str, Any]], start: int, results: bool) -> Sent:
         """The measurements of the rows from `start` on."""
@@ -173,7 +175,9 @@ class Local:
         }
         self._pasts.close()
         # Each track is let go once it is smoothed.
-        self._pasts = ahead.chained(_smooth(track) for id in [*tracks] if (track := self._runs.pop(id).track))
+        parts = (_smooth(track) for id in [*tracks] if (track := self._runs.pop(id).track))
+        readings = sum(it.buffer.archived + it.buffer.count for it in tracks.values())
+        self._pasts = ahead.of_tracks(parts, readings / max(len(tracks), 1))
         return {id: described[track.compiled] for id, track in tracks.items()}
 
     async def history(self, id: str, readings: int, advance: Callable[[float], None]) -> Past:
