@@ -64,8 +64,6 @@ class Logged(NamedTuple):
 
 COMMIT_READINGS = 2000
 """A commit takes no further request once it has this many, which bounds how long it holds the loop."""
-STAGES = 4
-"""Batches are being sent, logged, applied or answered. All go on at once if a commit takes only its share."""
 OVERLAPPED = 200
 """A commit of fewer readings is applied sooner than a thread can be woken for the next."""
 PROBE_SECONDS = 1.0
@@ -204,8 +202,7 @@ class Engine(Applier):
 
     async def _prepare(self, commit: Commit, waiters: list[Waiter], only_batches: bool) -> None:
         """Move requests from the queue into a commit. One that is refused is answered at once."""
-        most = min(max(self.metrics.queued // STAGES, COMMIT_READINGS // 2), COMMIT_READINGS)
-        while self._queue and len(commit.tracks) + len(commit.changes) < most:
+        while self._queue and len(commit.tracks) + len(commit.changes) < COMMIT_READINGS:
             if only_batches and not isinstance(self._queue[0][0], Batch):
                 return
             # A full store takes only a commit that makes room, so that must hold nothing else.
