@@ -3,6 +3,7 @@
 The nodes run in this process, so that a test can give them a route, or a kernel that raises.
 """
 
+import functools
 import json
 import os
 import uuid
@@ -65,6 +66,7 @@ def raised(monkeypatch):
     """Makes the kernel raise on a reading that holds `POISON`, and lists the times that it did."""
     ingest, times = batch.ingest, []
 
+    @functools.wraps(ingest)
     def poisoned(addresses, starts, values, details, *rest):
         for i in range(len(addresses)):
             if details[i] != batch.ABANDON and POISON in values[starts[i] : starts[i + 1]]:

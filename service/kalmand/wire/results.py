@@ -18,7 +18,8 @@ class Group(NamedTuple):
 
     form: bytes
     """Which of a row's numbers each field has. It is text, so that nodes can pass it on."""
-    rows: Integers
+    members: Integers
+    """Their rows in the batch."""
     numbers: Array
 
 
@@ -31,7 +32,7 @@ class Arrays:
 
     def add(self, other: "Arrays", rows: Integers) -> None:
         """Row i of the other becomes `rows[i]`."""
-        self.groups += [it._replace(rows=rows[it.rows]) for it in other.groups]
+        self.groups += [it._replace(members=rows[it.members]) for it in other.groups]
         self.singles |= {int(rows[row]): text for row, text in other.singles.items()}
 
     def dumps(self) -> bytes:
@@ -85,7 +86,7 @@ def as_arrays(results: Results) -> bytes:
     for form, parts in alike.items():
         _, rows, numbers = parts[0]
         if len(parts) > 1:
-            order = np.argsort(rows := np.concatenate([it.rows for it in parts]))
+            order = np.argsort(rows := np.concatenate([it.members for it in parts]))
             rows, numbers = rows[order], np.concatenate([it.numbers for it in parts])[order]
         groups.append({"rows": rows.astype(np.int32)} | reports.read(_positions(form), numbers))
     singles = [{"row": row} | orjson.loads(bytes(text)) for row, text in sorted(results.singles.items())]
