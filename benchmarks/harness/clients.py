@@ -29,8 +29,8 @@ async def over_websocket(
     *,
     in_flight: int,
     pause: float = 0,
-) -> None:
-    """Pipeline each lane's frames until they or the seconds run out, and wait for every reply.
+) -> list[int]:
+    """Pipeline each lane's frames until they or the seconds run out. Returns how many each had answered.
 
     With a `pause`, frames leave no sooner than on a timetable of that many seconds each.
 
@@ -43,7 +43,7 @@ async def over_websocket(
         f"Upgrade: websocket\r\nSec-WebSocket-Version: 13\r\nSec-WebSocket-Key: {'A' * 22}==\r\n\r\n"
     )
 
-    async def drive(frames: Sequence[bytes]) -> None:
+    async def drive(frames: Sequence[bytes]) -> int:
         async with _connection(port) as (reader, writer):
             writer.write(handshake.encode())
             head = await reader.readuntil(b"\r\n\r\n")
@@ -64,7 +64,7 @@ async def over_websocket(
                     writer.write(b"".join(_frame(sending, payload) for payload in more))
                     sent += len(more)
                 if answered == sent:
-                    return
+                    return sent
                 data = await reader.read(_BUFFER_BYTES)
                 if not data:
                     raise RuntimeError("The server dropped the WebSocket.")
@@ -78,18 +78,18 @@ async def over_websocket(
                     else:
                         raise RuntimeError(f"Expected a reply, and got {kind:#x}: {payload[:200]!r}.")
 
-    await asyncio.wait_for(asyncio.gather(*map(drive, lanes)), seconds + _PATIENCE)
+    return await asyncio.wait_for(asyncio.gather(*map(drive, lanes)), seconds + _PATIENCE)
 
 
-async def over_http(port: int, query: str, lanes: Lanes, seconds: float, on_reply: OnReply) -> None:
-    """Post each lane's frames in turn on a keep-alive connection, until they or the seconds run out."""
+async def over_http(port: int, query: str, lanes: Lanes, seconds: float, on_reply: OnReply) -> list[int]:
+    """The same, with each lane's frames posted in turn on a keep-alive connection."""
     deadline = time.perf_counter() + seconds
     start = f"POST /v1/measurements?{query} HTTP/1.1\r\nHost: {HOST}:{port}\r\n".encode()
     template = b"%bContent-Type: application/json\r\nContent-Length: %d\r\n\r\n%b"
 
-    async def drive(frames: Sequence[bytes]) -> None:
+    async def drive(frames: Sequence[bytes]) -> int:
         async with _connection(port) as (reader, writer):
-            for frame in frames:
+            for sent, frame in enumerate(frames, 1):
                 writer.write(template % (start, len(frame), frame))
                 head = await reader.readuntil(b"\r\n\r\n")
                 length = _CONTENT_LENGTH.search(head)
@@ -97,9 +97,10 @@ async def over_http(port: int, query: str, lanes: Lanes, seconds: float, on_repl
                     raise RuntimeError(f"Expected a reply with a Content-Length, and got {head!r}.")
                 on_reply(await reader.readexactly(int(length[1])))
                 if time.perf_counter() > deadline:
-                    break
+                    return sent
+        return len(frames)
 
-    await asyncio.wait_for(asyncio.gather(*map(drive, lanes)), seconds + _PATIENCE)
+    return await asyncio.wait_for(asyncio.gather(*map(drive, lanes)), seconds + _PATIENCE)
 
 
 @asynccontextmanager

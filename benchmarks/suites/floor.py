@@ -1,6 +1,7 @@
 """How far kalmand is from a server that only decodes, commits and sends canned replies of the same size."""
 
 import sys
+from contextlib import ExitStack
 from dataclasses import replace
 
 from rich import box
@@ -8,17 +9,24 @@ from rich.table import Column, Table
 
 from benchmarks.harness import servers
 from benchmarks.harness.options import Options
-from benchmarks.suites.network import CASES, TRACKS, Case, Load, Timing, timed
+from benchmarks.harness.races import TRACKS, Case, Entrant, Load, race
+from benchmarks.suites.network import CASES
 
 
-def compare(case: Case, options: Options, tracks: int = TRACKS) -> tuple[Timing, Timing]:
-    """Time kalmand, and then the floor with one of kalmand's replies, on the same frames."""
+def compare(case: Case, options: Options, tracks: int = TRACKS) -> tuple[Entrant, Entrant, Entrant]:
+    """kalmand, the same on `gps`, and the floor, whose reply comes from a short trial of kalmand."""
     load = Load(case, options.seconds, tracks)
     with servers.kalmand(options.scratch) as server:
-        load.warm(server)
-        ours = load.time(server)
-    with servers.floor(options.scratch, ours.replies.typical()) as server:
-        return ours, load.time(server)
+        trial = Entrant(server, load)
+        trial.take_turn(options.seconds / 5)
+    with ExitStack() as stack:
+        ours, gps = (
+            Entrant(stack.enter_context(servers.kalmand(options.scratch)), it)
+            for it in (load, Load(replace(case, gps=True), options.seconds, tracks))
+        )
+        canned = stack.enter_context(servers.floor(options.scratch, trial.replies.typical()))
+        race(options.seconds, gps, ours, floor := Entrant(canned, load, endless=True))
+    return ours, gps, floor
 
 
 def run(options: Options) -> Table:
@@ -45,8 +53,7 @@ def run(options: Options) -> Table:
         if options.match not in case.name or case.columnar:
             continue
         print(f"Timing the floor of {case.name}", file=sys.stderr)
-        ours, floor = compare(case, options)
-        gps = timed(replace(case, gps=True), options)
+        ours, gps, floor = compare(case, options)
         table.add_row(
             case.name,
             f"{floor.replies.size / floor.replies.accepted:,.0f}",

@@ -1,62 +1,21 @@
 """Measurements a second through the network: kalmand with fsync on, against FastAPI and FilterPy."""
 
-import functools
-import math
 import sys
-import time
-from dataclasses import dataclass, replace
-from typing import Literal
+from contextlib import ExitStack
+from dataclasses import replace
+from typing import NamedTuple
 
 from rich import box
 from rich.table import Column, Table
 
-from benchmarks.harness import clients, servers
-from benchmarks.harness.fleet import LAG, Fleet, Lanes
+from benchmarks.harness import servers
+from benchmarks.harness.fleet import LAG
 from benchmarks.harness.options import Options
-from benchmarks.harness.replies import Replies
+from benchmarks.harness.races import TRACKS, Case, Entrant, Load, race
 from benchmarks.harness.targets import verdict
 
-if sys.platform == "win32":
-    from asyncio import run as run_loop
-else:
-    from uvloop import run as run_loop
-
-TRACKS = 1000
-HTTP_CONNECTIONS = 32
-
-
-@dataclass(frozen=True)
-class Case:
-    transport: Literal["websocket", "http"]
-    frame_size: int
-    reply: Literal["full", "filtered", "ack"]
-    columnar: bool = False
-    gps: bool = False
-    """On that profile, which learns its noise, and not on the fleet's own config."""
-
-    @property
-    def name(self) -> str:
-        return f"{self.transport}-{self.frame_size}-{self.reply}" + "-columnar" * self.columnar
-
-    @property
-    def plain(self) -> "Case":
-        """The same load as the peers take it."""
-        return replace(self, columnar=False, gps=False)
-
-    @property
-    def connections(self) -> int:
-        return HTTP_CONNECTIONS if self.transport == "http" else 1
-
-    @property
-    def in_flight(self) -> int:
-        """Frames that a WebSocket sender keeps unanswered."""
-        return max(8, 256 // self.frame_size)
-
-    @property
-    def ceiling(self) -> int:
-        """Measurements prepared for each second of timing. A faster service just finishes early."""
-        return min(150_000 if self.gps else 600_000 if self.columnar else 500_000, 100_000 * self.frame_size)
-
+PEER_SHARE = 0.2
+"""Of kalmand's frames, which are more than the peer gets through."""
 
 TARGETS = {
     Case("websocket", 500, "full", columnar=True): (40, 60),
@@ -70,66 +29,28 @@ TARGETS = {
 CASES = list(TARGETS)
 
 
-@dataclass(frozen=True)
-class Timing:
-    replies: Replies
-    seconds: float
-    server_cpu: float
-    client_cpu: float
-
-    @property
-    def rate(self) -> float:
-        return self.replies.accepted / self.seconds
+class Field(NamedTuple):
+    ours: Entrant
+    gps: Entrant
+    peer: Entrant
+    """With the case's own reply."""
+    full_peer: Entrant
 
 
-async def send(server: servers.Server, case: Case, lanes: Lanes, seconds: float) -> Timing:
-    replies, profile = Replies(case.frame_size, lanes[0], case.gps), "gps" if case.gps else servers.PROFILE
-    job = (server.port, f"profile={profile}&reply={case.reply}", lanes, seconds, replies.add)
-    server_cpu, client_cpu, start = server.cpu_seconds(), time.process_time(), time.perf_counter()
-    if case.transport == "http":
-        await clients.over_http(*job)
-    else:
-        await clients.over_websocket(*job, in_flight=case.in_flight)
-    elapsed = time.perf_counter() - start
-    return Timing(replies, elapsed, server.cpu_seconds() - server_cpu, time.process_time() - client_cpu)
-
-
-class Load:
-    """A case's frames, encoded beforehand."""
-
-    def __init__(self, case: Case, seconds: float, tracks: int = TRACKS, share: float = 1) -> None:
-        self._case, self._seconds, self._tracks = case, seconds, tracks
-        fleet = Fleet(tracks, geographic=case.gps)
-        self._warm_up = fleet.frames(LAG + 1, tracks)
-        steps = math.ceil(share * case.ceiling * seconds / tracks)
-        self._lanes = (
-            fleet.packed_frames(steps, case.frame_size)
-            if case.columnar
-            else fleet.frames(steps, case.frame_size, case.connections)
+def compare(case: Case, options: Options, tracks: int = TRACKS) -> Field:
+    """New processes of kalmand and of its peer, on the same motion."""
+    with ExitStack() as stack:
+        ours, gps = (
+            Entrant(stack.enter_context(servers.kalmand(options.scratch)), Load(it, options.seconds, tracks))
+            for it in (case, replace(case, gps=True))
         )
-
-    def warm(self, server: servers.Server) -> None:
-        """Make the tracks and fill their lag, so that each timed step has all of its work to do."""
-        run_loop(send(server, Case("websocket", self._tracks, "ack", gps=self._case.gps), self._warm_up, 600))
-
-    def time(self, server: servers.Server) -> Timing:
-        return run_loop(send(server, self._case, self._lanes, self._seconds))
-
-
-def timed(case: Case, options: Options, tracks: int = TRACKS, *, peer: bool = False) -> Timing:
-    """On a new process, of kalmand or of the FilterPy service."""
-    # The peer gets through a small part of what kalmand does.
-    load = Load(case.plain if peer else case, options.seconds, tracks, 0.2 if peer else 1)
-    with servers.filterpy() if peer else servers.kalmand(options.scratch) as server:
-        load.warm(server)
-        return load.time(server)
-
-
-def compare(case: Case, options: Options, tracks: int = TRACKS) -> tuple[Timing, Timing]:
-    """Time kalmand and its peer, one after the other, on the same readings."""
-    ours, peer = timed(case, options, tracks), timed(case, options, tracks, peer=True)
-    ours.replies.require_agreement(peer.replies)
-    return ours, peer
+        peers = [
+            Entrant(stack.enter_context(servers.filterpy()), Load(it, options.seconds, tracks, PEER_SHARE))
+            for it in dict.fromkeys((case.plain, replace(case.plain, reply="full")))
+        ]
+        race(options.seconds, gps, ours, *peers[::-1])
+    ours.replies.require_agreement(peers[0].replies)
+    return Field(ours, gps, peers[0], peers[-1])
 
 
 def run(options: Options) -> Table:
@@ -154,19 +75,12 @@ def run(options: Options) -> Table:
         "'gps' is the same motion on that profile. "
         "A client load near 100% of a core means that the client set the pace.",
     )
-    peer_timing = functools.cache(lambda case: timed(case, options, peer=True))
     for case in CASES:
         if options.match not in case.name:
             continue
         print(f"Timing {case.name}", file=sys.stderr)
-        ours, peer, gps = (
-            timed(case, options),
-            peer_timing(case.plain),
-            timed(replace(case, gps=True), options),
-        )
-        ours.replies.require_agreement(peer.replies)
-        full = replace(case, reply="full")
-        full_rate = peer_timing(full.plain).rate
+        ours, gps, peer, full_peer = compare(case, options)
+        full_rate = full_peer.rate
         ratio, (required, aim) = ours.rate / full_rate, TARGETS[case]
         table.add_row(
             case.name,
@@ -176,7 +90,7 @@ def run(options: Options) -> Table:
             f"{required:g}×",
             f"{aim:g}×",
             verdict(ratio, required, aim),
-            f"{ours.rate / peer.rate:.1f}×" if case != full else "",
+            f"{ours.rate / peer.rate:.1f}×" if peer is not full_peer else "",
             f"{gps.rate:,.0f}",
             f"{gps.rate / full_rate:.1f}×",
             f"{1e6 * ours.server_cpu / ours.replies.accepted:.1f}",

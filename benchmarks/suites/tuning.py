@@ -1,18 +1,17 @@
 """Learned noise: errors on public logs and on simulated targets, and cost against fixed noise."""
 
-import asyncio
-import math
+from contextlib import ExitStack
 
-import httpx
 import numpy as np
 from rich import box
 from rich.console import Group
 from rich.table import Column, Table
 
 from benchmarks.harness import logs, references, servers, signals
-from benchmarks.harness.fleet import CONFIG, LAG, Fleet
+from benchmarks.harness.fleet import CONFIG, LAG
+from benchmarks.harness.loads import call
 from benchmarks.harness.options import Options
-from benchmarks.suites.network import TRACKS, Case, send
+from benchmarks.harness.races import TRACKS, Case, Entrant, Load, race
 from kalmand_client import Client
 
 RATIOS = (1e-6, 1e-4, 1e-2, 1, 100)
@@ -79,17 +78,15 @@ def simulated(client: Client) -> Table:
 def throughput(options: Options, tracks: int = TRACKS) -> Table:
     table = _table(f"{tracks:,} tracks with fsync on", "case", "fixed /s", "learning /s", "ratio")
     for case in (Case("websocket", 500, "full"), Case("websocket", 500, "ack")):
-        fleet = Fleet(tracks)
-        warm_up = fleet.frames(LAG + 1, tracks)
-        lanes = fleet.frames(math.ceil(case.ceiling * options.seconds / tracks), case.frame_size)
-        rates = []
-        # Neither has a gate, since the harness requires every measurement to be accepted.
-        for config in (CONFIG, signals.config(lag=LAG)):
-            with servers.kalmand(options.scratch) as server:
-                route = f"{server.url}/v1/profiles/{servers.PROFILE}"
-                httpx.put(route, json=config, trust_env=False).raise_for_status()
-                asyncio.run(send(server, Case("websocket", tracks, "ack"), warm_up, 600))
-                rates.append(asyncio.run(send(server, case, lanes, options.seconds)).rate)
+        load, entrants = Load(case, options.seconds, tracks), []
+        with ExitStack() as stack:
+            # Neither has a gate, since the harness requires every measurement to be accepted.
+            for config in (CONFIG, signals.config(lag=LAG)):
+                server = stack.enter_context(servers.kalmand(options.scratch))
+                call(server, "PUT", f"/v1/profiles/{servers.PROFILE}", config)
+                entrants.append(Entrant(server, load))
+            race(options.seconds, *entrants)
+        rates = [it.rate for it in entrants]
         table.add_row(case.name, *(f"{rate:,.0f}" for rate in rates), f"{rates[1] / rates[0]:.2f}")
     return table
 

@@ -6,10 +6,11 @@ import orjson
 import pytest
 
 from benchmarks.harness.options import Options
+from benchmarks.harness.races import Case
 from benchmarks.harness.replies import Replies
 from benchmarks.harness.targets import verdict
 from benchmarks.suites import backlog, floor, library, mqtt, steps
-from benchmarks.suites.network import Case, compare
+from benchmarks.suites.network import compare
 
 
 def replies(**fields):
@@ -28,16 +29,15 @@ def replies(**fields):
     ids=str,
 )
 def test_kalmand_and_the_filterpy_service_agree(case, tmp_path):
-    ours, peer = compare(case, Options(seconds=0.2, match="", scratch=tmp_path), tracks=64)
-    assert ours.replies.accepted >= case.frame_size
-    assert peer.replies.accepted >= case.frame_size
+    field = compare(case, Options(seconds=0.2, match="", scratch=tmp_path), tracks=64)
+    assert min(entrant.replies.accepted for entrant in field) >= case.frame_size
 
 
 @pytest.mark.parametrize("case", [Case("websocket", 50, "full"), Case("http", 1, "ack")], ids=str)
 def test_the_floor_sends_as_many_bytes_as_kalmand(case, tmp_path):
-    timings = floor.compare(case, Options(seconds=0.2, match="", scratch=tmp_path), tracks=64)
-    ours, canned = (timing.replies.size / timing.replies.accepted for timing in timings)
-    assert canned == pytest.approx(ours, abs=1)
+    ours, _, canned = floor.compare(case, Options(seconds=0.2, match="", scratch=tmp_path), tracks=64)
+    mean = ours.replies.size / ours.replies.accepted
+    assert canned.replies.size / canned.replies.accepted == pytest.approx(mean, abs=1)
 
 
 @pytest.mark.parametrize("case", steps.CASES, ids=lambda case: case.name)
