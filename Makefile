@@ -5,6 +5,9 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 PIP := $(BIN)/python -m pip --disable-pip-version-check
 
+# The tests start Python hundreds of times, and uv leaves it to compile what it imports.
+unexport PYTHONDONTWRITEBYTECODE
+
 NEW_ENOUGH := import sys; sys.exit(sys.version_info < (3, 11))
 PYTHON ?= $(shell for python in python3 python3.14 python3.13 python3.12 python3.11 python; do \
 	$$python -c '$(NEW_ENOUGH)' 2>/dev/null && echo $$python && break; done)
@@ -64,8 +67,7 @@ bench: $(VENV)/.dev ## run the benchmarks
 	$(BIN)/python -m benchmarks $(ARGS)
 
 # Needs neither lock file, so that it can mend a broken one.
-lock: | $(BIN)/pip ## renew the pins after editing pyproject.toml; ARGS=--upgrade takes new releases
-	test -x $(BIN)/uv || $(PIP) install --quiet uv
+lock: | $(BIN)/uv ## renew the pins after editing pyproject.toml; ARGS=--upgrade takes new releases
 	$(LOCK) $(ARGS) pyproject.toml --extra dev --output-file requirements/dev.txt
 	$(LOCK) pyproject.toml --extra cluster --extra mqtt --constraints requirements/dev.txt --output-file requirements/runtime.txt
 
@@ -74,8 +76,15 @@ $(BIN)/pip:
 		{ echo "kalmand needs Python 3.11 or newer. Name one with: make PYTHON=/path/to/python" >&2; exit 1; }
 	"$(PYTHON)" -m venv $(VENV)
 
+$(BIN)/uv: | $(BIN)/pip
+	$(PIP) install --quiet uv
+
+# pip knows the index that a user has set up. uv is several times as fast, and other targets need it anyway.
+$(VENV)/.runtime: INSTALL = $(PIP) install --quiet
+$(VENV)/.dev: INSTALL = $(BIN)/uv pip install --quiet --python $(VENV)
+$(VENV)/.dev: | $(BIN)/uv
 $(VENV)/.runtime $(VENV)/.dev: $(VENV)/.%: requirements/%.txt pyproject.toml | $(BIN)/pip
 	@echo "Installing the pinned packages into $(VENV). This happens once."
-	$(PIP) install --quiet --requirement $<
-	$(PIP) install --quiet --no-deps --editable .
+	$(INSTALL) --requirement $<
+	$(INSTALL) --no-deps --editable .
 	@touch $@
