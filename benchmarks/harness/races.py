@@ -72,7 +72,7 @@ class Entrant:
     """A service with its load, and its totals over the turns that it has had."""
 
     def __init__(self, server: servers.Server, load: Load, *, endless: bool = False) -> None:
-        """An `endless` one keeps no tracks, so it needs no warming, and each turn can send the same frames."""
+        """An `endless` one keeps no tracks, so it needs no warming, and each turn sends the same frames."""
         self.server, self._case, self._lanes, self._endless = server, load.case, load.lanes, endless
         self.replies = Replies(load.case.frame_size, load.lanes[0], load.case.gps)
         self.seconds = self.server_cpu = self.client_cpu = 0.0
@@ -94,7 +94,7 @@ class Entrant:
         return run_loop(clients.over_websocket(*job, in_flight=case.in_flight))
 
     def take_turn(self, seconds: float) -> None:
-        """CPU time that the server has used since its last turn, as for a checkpoint, counts as time taken."""
+        """CPU time that the server uses between its turns, as for a checkpoint, counts as time taken."""
         if not any(self._lanes):
             return
         server_cpu, client_cpu, start = self.server.cpu_seconds(), time.process_time(), time.perf_counter()

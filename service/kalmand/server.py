@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import ctypes
 import functools
 import gc
 import ipaddress
@@ -36,6 +37,7 @@ log = logging.getLogger(__name__)
 PING_SECONDS = 20
 STACK_BYTES = 16 << 20
 """Kernels keep their matrices on the stack, and some platforms give a thread far less."""
+_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
 
 
 class ServerError(Exception):
@@ -65,6 +67,10 @@ def tune_interpreter() -> None:
     gc.set_threshold(20_000, 20, 100)
     # A thread that is busy in Python otherwise keeps each commit waiting for 5 ms, several times over.
     sys.setswitchinterval(0.0005)
+    # By default glibc returns the arrays of each commit to the system, and faults them in again for the next.
+    if sys.platform == "linux" and (mallopt := getattr(ctypes.CDLL(None), "mallopt", None)):
+        mallopt(_M_MMAP_THRESHOLD, 16 << 20)
+        mallopt(_M_TRIM_THRESHOLD, 32 << 20)
 
 
 def _check_exposure(settings: Settings) -> None:

@@ -1,7 +1,6 @@
 """The Results of a commit's readings, each in the form that its batch came in."""
 
 from collections.abc import Iterator
-from operator import attrgetter
 
 import numpy as np
 import orjson
@@ -83,7 +82,7 @@ def _groups(stepped: Stepped, span: range) -> Iterator[Group]:
     first, stop = np.searchsorted(positions, [span.start, span.stop]).tolist()
     if outcome is None or first == stop:
         return
-    configs, kind = numbered([*map(attrgetter("compiled"), stepped.work.tracks[first:stop])])
+    configs, kind = numbered([it.compiled for it in stepped.work.tracks[first:stop]])
     keys = np.where(
         outcome.codes[first:stop] < REJECTED, outcome.shapes[first:stop] * len(configs) + kind, -1
     )

@@ -4,7 +4,6 @@ import asyncio
 from collections import defaultdict
 from collections.abc import Awaitable, Callable, Mapping
 from functools import partial
-from operator import attrgetter
 from typing import NamedTuple
 
 from kalmand.config.limits import Limits
@@ -125,7 +124,7 @@ class Applier:
 
         reached = set(work.tracks)
         self.checkpoints.applied(sequence, reached, len(work.tracks) + len(record.changes))
-        if not any(map(attrgetter("lane"), reached)) and not any(map(attrgetter("compiled.heavy"), reached)):
+        if not [it for it in reached if it.lane or it.compiled.heavy]:
             if reached:
                 at_once(work, reached)
             return jobs

@@ -4,8 +4,7 @@ import bisect
 import time
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from itertools import repeat
-from operator import attrgetter, itemgetter
+from operator import itemgetter
 from typing import Any
 
 import numpy as np
@@ -186,7 +185,7 @@ class Commit:
             return
         lookup: Any = self.track if self._tracks else self.registry.tracks.get
         tracks = [lookup(batch.track)] * len(found.ids) if batch.track else [*map(lookup, found.ids)]
-        kinds, kind = columns.numbered([*map(getattr, tracks, repeat("compiled"), repeat(None))])
+        kinds, kind = columns.numbered([None if it is None else it.compiled for it in tracks])
         kinds = [it if it and frame in (None, it.config.frame) else None for it in kinds]
         taken, readings = found.packed(kinds, kind, batch.arrival + DAY)
         sizes = np.array([it.reply_sizes[batch.detail] if it else 0 for it in kinds])[kind]
@@ -271,7 +270,7 @@ class Commit:
             self._packed[0] if whole and self._packed else Readings.joined(Readings.empty(0), *self._packed)
         )
         starts, numbers = readings.starts.astype("<i8", copy=False), readings.values.astype("<f8", copy=False)
-        keys = [*map(attrgetter("key"), self.tracks)]
+        keys = [it.key for it in self.tracks]
         limits = self.limits.step_readings, self.limits.backlog, self.limits.refiltered_bytes
         return records.Record(self.now, self.changes, keys, starts.tobytes(), numbers.tobytes(), *limits)
 

@@ -5,7 +5,6 @@ import logging
 import math
 from collections import defaultdict
 from collections.abc import Callable
-from operator import attrgetter
 from typing import NamedTuple
 
 import numpy as np
@@ -80,7 +79,7 @@ def step(
     """All that can be done without the history. `reached` has the work's tracks."""
     tracks, now = work.tracks, record.now if record.backlog else math.nan
     outcome = buffer.feed(
-        [*map(attrgetter("buffer"), tracks)], work.readings, work.details, record.step_readings, now
+        [it.buffer for it in tracks], work.readings, work.details, record.step_readings, now
     )
     archived: dict[LiveTrack, int] = {}
     for position, block in outcome.archived():

@@ -3,7 +3,6 @@
 import itertools
 import math
 from collections.abc import Iterator, Sequence
-from operator import attrgetter
 from typing import Any, NamedTuple, cast
 
 import numpy as np
@@ -330,7 +329,7 @@ def feed(
 
     `now` is when they arrived, if their times are to be checked against that and each other.
     """
-    addresses = np.fromiter(map(attrgetter("address"), buffers), float, len(buffers))
+    addresses = np.fromiter([it.address for it in buffers], np.int64, len(buffers)).astype(float)
     return _run(buffers, addresses, readings, details, step_limit, now)
 
 

@@ -5,11 +5,10 @@ also says what is wrong with them.
 """
 
 import functools
-import itertools
+import operator
 from collections.abc import Hashable, Iterator, Sequence
-from typing import Any, NamedTuple, TypeVar, overload
+from typing import Any, NamedTuple, TypeVar, cast, overload
 
-import msgspec
 import numpy as np
 import numpy.typing as npt
 
@@ -93,37 +92,31 @@ def _numbers(values: Sequence[Any]) -> Array:
     return np.fromiter(values, float, len(values))
 
 
-def _absent(values: Sequence[Any]) -> Mask | bool:
-    return values.count(None) == len(values) or np.array([it is None for it in values])
-
-
 def of_items(items: Sequence[Item]) -> Columns | None:
     if isinstance(items, Rows):
         return items.columns()
     if set(map(type, items)) != {Measurement}:
         return None
-    given = dict(
-        zip(
-            Measurement.__struct_fields__, zip(*map(msgspec.structs.astuple, items), strict=True), strict=True
-        )
-    )
-    count, ids, lists = len(items), given["track"], given["z"]
+    # Comprehensions read a field in half the time that `attrgetter` takes.
+    given = cast(Sequence[Measurement], items)
+    ids: list[Any] = [it.track for it in given]
+    lists: list[Any] = [it.z for it in given]
     if not set(map(type, ids)) <= {str, type(None)}:
-        ids = tuple(it if it is None else str(it) for it in ids)
+        ids = [it if it is None else str(it) for it in ids]
     if set(map(type, lists)) != {list}:
-        lists = tuple(it if type(it) is list else () if it is None else (it,) for it in lists)
-    size = np.fromiter(map(len, lists), np.int64, count)
+        lists = [it if type(it) is list else () if it is None else (it,) for it in lists]
+    count, size = len(ids), np.fromiter(map(len, lists), np.int64, len(ids))
     if not 0 < (width := int(size.max())) <= WIDEST:
         return None
     z = np.zeros((count, width))
-    z[np.arange(width) < size[:, None]] = np.array([*itertools.chain.from_iterable(lists)], float)
-    plain, R, correlated = np.ones(count, np.bool_), None, np.zeros(count, np.bool_)
-    for name in RARE:
-        plain &= _absent(given[name])
-    if (absent := _absent(given["R"])) is not True:
-        R, correlated = _numbers(given["R"]), np.array(given["correlated"])
-        plain &= absent | ~np.isnan(R)
-    return Columns(ids, given["sensor"], _numbers(given["t"]), z, size, R, correlated, plain)
+    z[np.arange(width) < size[:, None]] = np.fromiter(functools.reduce(operator.iadd, lists, []), float)
+    usual = [it.H is None and it.origin is None and it.u is None and it.regressors is None for it in given]
+    plain, R, correlated = np.frombuffer(bytearray(usual), np.bool_), None, np.zeros(count, np.bool_)
+    if (noises := [it.R for it in given]).count(None) < count:
+        R, correlated = _numbers(noises), np.array([it.correlated for it in given])
+        plain &= np.array([it is None for it in noises]) | ~np.isnan(R)
+    t = _numbers([it.t for it in given])
+    return Columns(ids, [it.sensor for it in given], t, z, size, R, correlated, plain)
 
 
 class Rows(Sequence[Item]):

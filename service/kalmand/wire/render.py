@@ -6,6 +6,7 @@ mirror half of a covariance repeats text that is already formatted.
 
 from __future__ import annotations
 
+import itertools
 import weakref
 from collections.abc import Sequence
 from typing import Annotated, Any
@@ -101,7 +102,7 @@ def fill(templates: Sequence[bytes], numbers: Array) -> list[bytes]:
     starts, ends = np.empty(numbers.size + 3, np.int64), np.zeros(len(templates) + 1, np.int64)
     _set(np.frombuffer(template, np.uint8), np.frombuffer(text, np.uint8), starts, out, ends)
     whole, edges = out[: ends[-1]].tobytes(), ends.tolist()
-    return [*map(whole.__getitem__, map(slice, edges, edges[1:]))]
+    return [whole[start:stop] for start, stop in itertools.pairwise(edges)]
 
 
 def _symmetric(size: int) -> bytes:
