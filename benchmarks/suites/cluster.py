@@ -1,10 +1,12 @@
 """What a cluster costs for each measurement beside SQLite mode, and what a second node adds."""
 
+import math
 import os
 import sys
 import time
 from collections.abc import Callable, Iterator, Sequence
 
+import numpy as np
 import orjson
 from rich.table import Table
 
@@ -17,8 +19,8 @@ from benchmarks.harness.verdicts import Figure, tabulate
 from kalmand.storage.nats.connection import PARTITIONS
 
 TRACKS = 1000
-STEPS_A_SECOND = 40
-"""Each track's readings in a CPU case, for each of the seconds asked for."""
+STEPS_A_TURN, TURNS_A_SECOND = 40, 2.5
+"""Each track's readings in a turn of a CPU case, and the turns for each of the seconds asked for."""
 MOST_CPU, LEAST_GAIN = 4, 1.5
 PARTICLES = 100_000
 """Enough that a step costs far more than its commit, so that the load is bound by computing."""
@@ -31,44 +33,45 @@ CASES = [*(f"cpu-{reply}" for reply in REPLIES), "particles"]
 class Load:
     """The standard fleet on some partitions. Each use goes on where the last one ended."""
 
-    def __init__(self, server: Server, partitions: Sequence[int], prefix: str, options: Options) -> None:
-        self._server, self._steps = server, max(1, round(STEPS_A_SECOND * options.seconds))
+    def __init__(
+        self, server: Server, partitions: Sequence[int], prefix: str, *clocks: Callable[[], float]
+    ) -> None:
+        self._server, self._clocks = server, clocks
         self._fleet = cluster.PlacedFleet(cluster.names_in(partitions, prefix, TRACKS))
         define_fleet(server)
         pour(server, self._fleet.frames(FULL_WINDOW, FRAME_SIZE))
 
-    def cost(self, reply: str, *clocks: Callable[[], float]) -> tuple[list[float], float]:
-        """Microseconds for each measurement on each clock, and measurements a second."""
-        lanes = self._fleet.frames(self._steps, FRAME_SIZE)
-        starts = [clock() for clock in clocks]
-        rate, count = pour(self._server, lanes, reply=reply), self._steps * TRACKS
-        return [1e6 * (clock() - start) / count for clock, start in zip(clocks, starts, strict=True)], rate
-
-
-def _single(replies: Sequence[str], options: Options) -> dict[str, tuple[list[float], float]]:
-    with servers.kalmand(options.scratch) as server:
-        load = Load(server, range(PARTITIONS), "spread", options)
-        return {reply: load.cost(reply, server.cpu_seconds) for reply in replies}
+    def take_turn(self, reply: str) -> list[float]:
+        """Microseconds for each measurement: by the wall, and on each clock."""
+        lanes, clocks = self._fleet.frames(STEPS_A_TURN, FRAME_SIZE), (time.perf_counter, *self._clocks)
+        starts = np.array([clock() for clock in clocks])
+        pour(self._server, lanes, reply=reply)
+        return [*([clock() for clock in clocks] - starts) * 1e6 / (STEPS_A_TURN * TRACKS)]
 
 
 def cpu(
     nats: cluster.Nats, receiver: Server, other: Server, replies: Sequence[str], options: Options
 ) -> Iterator[tuple[str, Figure]]:
     """The receiver owns half of a spread load, so the split comes from a load of which it owns nothing."""
-    single = _single(replies, options)
-    forwarded = Load(receiver, cluster.partitions_of(other), "remote", options)
-    spread = Load(receiver, range(PARTITIONS), "spread", options)
-    for reply in replies:
-        (base,), base_rate = single[reply]
-        yield f"cpu-{reply}", Figure("SQLite mode", f"{base_rate:,.0f} /s", base, unit=" µs")
-        for what, load, roles in (
-            ("all forwarded, 16 partitions", forwarded, ("receiver", "owner")),
-            ("half forwarded, 32 partitions", spread, ("receiver and owner", "owner")),
-        ):
-            costs, rate = load.cost(reply, receiver.cpu_seconds, other.cpu_seconds, nats.cpu_seconds)
-            parts = " + ".join(f"{it} {cost:.1f}" for it, cost in zip((*roles, "NATS"), costs, strict=True))
-            measured = f"{parts} = {sum(costs):.1f} µs, {rate:,.0f} /s"
-            yield f"cpu-{reply}", Figure(what, measured, sum(costs) / base, at_most=MOST_CPU)
+    clocks = receiver.cpu_seconds, other.cpu_seconds, nats.cpu_seconds
+    with servers.kalmand(options.scratch) as alone:
+        loads = (
+            Load(alone, range(PARTITIONS), "spread", alone.cpu_seconds),
+            Load(receiver, cluster.partitions_of(other), "remote", *clocks),
+            Load(receiver, range(PARTITIONS), "spread", *clocks),
+        )
+        for reply in replies:
+            turns = range(math.ceil(TURNS_A_SECOND * options.seconds))
+            taken = zip(*([load.take_turn(reply) for load in loads] for _ in turns), strict=True)
+            (wall, base), forwarded, spread = (np.mean(it, axis=0) for it in taken)
+            yield f"cpu-{reply}", Figure("SQLite mode", f"{1e6 / wall:,.0f} /s", base, unit=" µs")
+            for what, (wall, *costs), roles in (
+                ("all forwarded, 16 partitions", forwarded, ("receiver", "owner", "NATS")),
+                ("half forwarded, 32 partitions", spread, ("receiver and owner", "owner", "NATS")),
+            ):
+                parts = " + ".join(f"{it} {cost:.1f}" for it, cost in zip(roles, costs, strict=True))
+                measured = f"{parts} = {sum(costs):.1f} µs, {1e6 / wall:,.0f} /s"
+                yield f"cpu-{reply}", Figure(what, measured, sum(costs) / base, at_most=MOST_CPU)
 
 
 def _particle_frames(prefix: str, steps: int) -> Lanes:

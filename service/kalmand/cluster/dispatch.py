@@ -13,6 +13,7 @@ from kalmand.cluster import outcomes
 from kalmand.cluster.calls import UnansweredError
 from kalmand.cluster.membership import partition_of
 from kalmand.cluster.outcomes import Outcome
+from kalmand.cluster.waves import Waves
 from kalmand.config.limits import Limits
 from kalmand.config.values import is_name
 from kalmand.engine.commit import Batch, Stamps, Stream
@@ -174,6 +175,9 @@ class _Whole:
             self.future.set_result(outcome)
 
 
+_Part = tuple[_Whole, list[int]]
+
+
 class Dispatcher:
     """Each partition has one call under way at most, so its measurements stay in order through a takeover."""
 
@@ -181,7 +185,8 @@ class Dispatcher:
         self, metrics: Metrics, send: Callable[[int, list[Batch]], Awaitable[list[Outcome]]]
     ) -> None:
         self._metrics, self._send, self._stamps = metrics, send, Stamps()
-        self._queues: list[deque[tuple[_Whole, list[int]]]] = [deque() for _ in range(PARTITIONS)]
+        self._held, self._waves = defaultdict[int, list[_Part]](list), Waves(self._release_all)
+        self._queues: list[deque[_Part]] = [deque() for _ in range(PARTITIONS)]
         self._senders: dict[int, asyncio.Task[None]] = {}
 
     def _stamp(self, batch: Batch) -> None:
@@ -205,16 +210,29 @@ class Dispatcher:
         whole = _Whole(batch, asyncio.get_running_loop().create_future(), results, len(positions))
         self._metrics.queued += len(batch.items)
         for partition, own in positions.items():
-            self._queues[partition].append((whole, own))
-            if partition not in self._senders:
-                self._senders[partition] = asyncio.create_task(self._empty(partition))
-        if not positions:
+            self._held[partition].append((whole, own))
+        if len(positions) > 1:
+            self._waves.add(len(batch.items))
+        elif positions:
+            self._release(*positions)
+        else:
             whole.future.set_result(results)
         return whole.future
 
+    def _release(self, partition: int) -> None:
+        self._queues[partition] += self._held.pop(partition)
+        if partition not in self._senders:
+            self._senders[partition] = asyncio.create_task(self._empty(partition))
+
+    def _release_all(self) -> list[asyncio.Task[None]]:
+        idle = self._held.keys() - self._senders.keys()
+        for partition in [*self._held]:
+            self._release(partition)
+        return [self._senders[it] for it in idle]
+
     async def finish(self) -> None:
-        while self._senders:
-            await asyncio.wait(self._senders.values())
+        while tasks := [*filter(None, (self._waves.running, *self._senders.values()))]:
+            await asyncio.wait(tasks)
 
     async def _empty(self, partition: int) -> None:
         queue = self._queues[partition]
@@ -231,7 +249,7 @@ class Dispatcher:
                 await self._deliver(partition, parts)
         del self._senders[partition]
 
-    async def _deliver(self, partition: int, parts: list[tuple[_Whole, list[int]]]) -> None:
+    async def _deliver(self, partition: int, parts: list[_Part]) -> None:
         batches = [
             Batch(columns.only(it.items, positions), it.track, it.profile, it.detail, it.arrival)
             for it, positions in ((whole.batch, positions) for whole, positions in parts)
