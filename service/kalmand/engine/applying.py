@@ -11,10 +11,11 @@ from kalmand.config.profiles import Profile
 from kalmand.engine import queries
 from kalmand.engine.backlogs import Backlogs
 from kalmand.engine.checkpoints import HISTORY_BYTES, Checkpoints
+from kalmand.engine.cores import Cores
 from kalmand.engine.profiles import Profiles
 from kalmand.engine.registry import Registry
 from kalmand.engine.residence import Residence
-from kalmand.engine.stepping import Stepped, Unfinished, Work, conclude, step
+from kalmand.engine.stepping import Stepped, Unfinished, Work, conclude, feed, step
 from kalmand.engine.subscriptions import Hub
 from kalmand.engine.timeouts import Timeouts
 from kalmand.engine.track import LiveTrack, run_in_lanes, summarise
@@ -37,7 +38,7 @@ class Applier:
     """A store's tracks, and all that has to hear of a change to one."""
 
     def __init__(self, store: Store, limits: Limits, checkpoint_every: int, shared: Shared | None) -> None:
-        self.store, self.limits = store, limits
+        self.store, self.limits, self._cores = store, limits, Cores()
         self.registry = registry = Registry(shared.profiles if shared else None)
         self.timeouts, self.backlogs = Timeouts(registry), Backlogs(registry, limits.backlog)
         # If the log filled a small disk before any history was stored, no deletion would make room.
@@ -103,7 +104,9 @@ class Applier:
             histories = {track: queries.history_of(track, self.store, lenient=True) for track in tracks}
 
             def run() -> list[Stepped]:
-                first, unfinished = (None, [left]) if left else step(own, tracks, sequence, record)
+                first, unfinished = (
+                    (None, [left]) if left else step(own, feed(own, record), tracks, sequence, record)
+                )
                 found = [first] if first else []
                 for it in unfinished:
                     found += conclude(it, record, histories[it.work.tracks[0]])
@@ -113,14 +116,16 @@ class Applier:
             job = asyncio.create_task(finish_later(tracks, run_in_lanes(tracks, run)))
             jobs.update(dict.fromkeys(own.positions, job))
 
-        def at_once(own: Work, tracks: set[LiveTrack]) -> None:
-            stepped, unfinished = step(own, tracks, sequence, record)
-            for track in tracks:
-                track.summary = None
-            summarise([it.work.tracks[0] for it in unfinished])
-            finish(stepped)
-            for it in unfinished:
-                in_lanes(it.work, it)
+        def at_once(whole: Work, reached: set[LiveTrack]) -> None:
+            for own, outcome in self._cores.share(whole, partial(feed, record=record)):
+                tracks = reached if own is whole else set(own.tracks)
+                stepped, unfinished = step(own, outcome, tracks, sequence, record)
+                for track in tracks:
+                    track.summary = None
+                summarise([it.work.tracks[0] for it in unfinished])
+                finish(stepped)
+                for it in unfinished:
+                    in_lanes(it.work, it)
 
         reached = set(work.tracks)
         self.checkpoints.applied(sequence, reached, len(work.tracks) + len(record.changes))

@@ -73,14 +73,16 @@ def _stepped(
     return Stepped(work, outcome, rejected, moved, counts, archived)
 
 
+def feed(work: Work, record: records.Record) -> buffer.Outcome:
+    buffers, now = [it.buffer for it in work.tracks], record.now if record.backlog else math.nan
+    return buffer.feed(buffers, work.readings, work.details, record.step_readings, now)
+
+
 def step(
-    work: Work, reached: set[LiveTrack], sequence: int, record: records.Record
+    work: Work, outcome: buffer.Outcome, reached: set[LiveTrack], sequence: int, record: records.Record
 ) -> tuple[Stepped, list[Unfinished]]:
-    """All that can be done without the history. `reached` has the work's tracks."""
-    tracks, now = work.tracks, record.now if record.backlog else math.nan
-    outcome = buffer.feed(
-        [it.buffer for it in tracks], work.readings, work.details, record.step_readings, now
-    )
+    """After `feed`, all that can be done without the history. `reached` has the work's tracks."""
+    tracks = work.tracks
     archived: dict[LiveTrack, int] = {}
     for position, block in outcome.archived():
         track = tracks[position]
