@@ -3,6 +3,7 @@
 import sys
 from contextlib import ExitStack
 from dataclasses import replace
+from typing import NamedTuple
 
 from rich import box
 from rich.table import Column, Table
@@ -13,8 +14,15 @@ from benchmarks.harness.races import TRACKS, Case, Entrant, Load, race
 from benchmarks.suites.network import CASES
 
 
-def compare(case: Case, options: Options, tracks: int = TRACKS) -> tuple[Entrant, Entrant, Entrant]:
-    """kalmand, the same on `gps`, and the floor, whose reply comes from a short trial of kalmand."""
+class Field(NamedTuple):
+    trial: Entrant
+    """A short run of kalmand, which gives the floor its reply."""
+    ours: Entrant
+    gps: Entrant
+    floor: Entrant
+
+
+def compare(case: Case, options: Options, tracks: int = TRACKS) -> Field:
     load = Load(case, options.seconds, tracks)
     with servers.kalmand(options.scratch) as server:
         trial = Entrant(server, load)
@@ -26,7 +34,7 @@ def compare(case: Case, options: Options, tracks: int = TRACKS) -> tuple[Entrant
         )
         canned = stack.enter_context(servers.floor(options.scratch, trial.replies.typical()))
         race(options.seconds, gps, ours, floor := Entrant(canned, load, endless=True))
-    return ours, gps, floor
+    return Field(trial, ours, gps, floor)
 
 
 def run(options: Options) -> Table:
@@ -53,7 +61,7 @@ def run(options: Options) -> Table:
         if options.match not in case.name or case.columnar:
             continue
         print(f"Timing the floor of {case.name}", file=sys.stderr)
-        ours, gps, floor = compare(case, options)
+        _, ours, gps, floor = compare(case, options)
         table.add_row(
             case.name,
             f"{floor.replies.size / floor.replies.accepted:,.0f}",

@@ -35,7 +35,7 @@ def test_kalmand_and_the_filterpy_service_agree(case, tmp_path):
 
 @pytest.mark.parametrize("case", [Case("websocket", 50, "full"), Case("http", 1, "ack")], ids=str)
 def test_the_floor_sends_as_many_bytes_as_kalmand(case, tmp_path):
-    ours, _, canned = floor.compare(case, Options(seconds=0.2, match="", scratch=tmp_path), tracks=64)
+    ours, *_, canned = floor.compare(case, Options(seconds=0.2, match="", scratch=tmp_path), tracks=64)
     mean = ours.replies.size / ours.replies.accepted
     assert canned.replies.size / canned.replies.accepted == pytest.approx(mean, abs=1)
 
