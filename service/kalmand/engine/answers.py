@@ -7,6 +7,7 @@ import orjson
 
 from kalmand.engine.commit import Commit
 from kalmand.engine.stepping import Stepped
+from kalmand.estimation import Integers
 from kalmand.estimation.status import RAISED, REJECTED
 from kalmand.problems import Problem
 from kalmand.tracks import measurements
@@ -19,7 +20,8 @@ from kalmand.wire.results import Arrays, Group, form_of
 class Answers:
     def __init__(self, commit: Commit) -> None:
         self._commit, self._texts = commit, [b""] * len(commit.tracks)
-        self._stepped: list[Stepped] = []
+        self._stepped: list[tuple[Stepped, Integers]] = []
+        """Each with its positions."""
         self._rejections: dict[int, bytes] = {}
         self.raised: set[int] = set()
         """The positions of readings on which a kernel raised an exception."""
@@ -30,8 +32,8 @@ class Answers:
     def collect(self, stepped: Stepped) -> None:
         commit, (tracks, _, _, positions), outcome = self._commit, stepped.work, stepped.outcome
         if outcome and self._as_text is not None:
-            self._stepped.append(stepped)
-            chosen = np.flatnonzero(self._as_text[_array(positions)])
+            self._stepped.append((stepped, places := _array(positions)))
+            chosen = np.flatnonzero(self._as_text[places])
             tracks, positions = [tracks[i] for i in chosen], [positions[i] for i in chosen]
             outcome = outcome.only(chosen) if len(chosen) else None
         if outcome:
@@ -65,11 +67,11 @@ class Answers:
                 singles[at] = (
                     warned(singles[at], warning) if at in singles else orjson.dumps({"warnings": [warning]})
                 )
-        groups = [group for stepped in self._stepped for group in _groups(stepped, span)]
+        groups = [group for it in self._stepped for group in _groups(*it, span)]
         return Arrays(groups, {at - span.start: text for at, text in singles.items()})
 
 
-def _array(positions: list[int] | range) -> np.ndarray[tuple[int], np.dtype[np.int64]]:
+def _array(positions: list[int] | range) -> Integers:
     return (
         np.arange(positions.start, positions.stop)
         if isinstance(positions, range)
@@ -77,8 +79,8 @@ def _array(positions: list[int] | range) -> np.ndarray[tuple[int], np.dtype[np.i
     )
 
 
-def _groups(stepped: Stepped, span: range) -> Iterator[Group]:
-    outcome, positions = stepped.outcome, _array(stepped.work.positions)
+def _groups(stepped: Stepped, positions: Integers, span: range) -> Iterator[Group]:
+    outcome = stepped.outcome
     first, stop = np.searchsorted(positions, [span.start, span.stop]).tolist()
     if outcome is None or first == stop:
         return

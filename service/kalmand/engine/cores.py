@@ -14,8 +14,8 @@ from kalmand.engine.stepping import Work
 from kalmand.estimation.buffer import Outcome
 
 FEWEST_READINGS = 300
-LEAST_COST = 5e-6
-"""Seconds of the kernels for each reading. Dividing the work takes a quarter of that."""
+LEAST_COST = 3e-6
+"""Seconds of the kernels for each reading. Dividing the work takes a third of that."""
 
 _SECOND = ThreadPoolExecutor(1, "kalmand-second")
 _CORES = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

@@ -32,8 +32,9 @@ class Work(NamedTuple):
     def only(self, chosen: list[int]) -> "Work":
         if len(chosen) == len(self.tracks):
             return self
-        tracks, positions = [self.tracks[i] for i in chosen], [self.positions[i] for i in chosen]
-        return Work(tracks, self.readings.only(chosen), self.details[np.array(chosen, np.int64)], positions)
+        tracks, whole, rows = self.tracks, self.positions, np.array(chosen, np.int64)
+        positions = chosen if whole == range(len(tracks)) else [whole[i] for i in chosen]
+        return Work([tracks[i] for i in chosen], self.readings.only(rows), self.details[rows], positions)
 
 
 class Unfinished(NamedTuple):
