@@ -1,5 +1,6 @@
 import itertools
 import os
+import signal
 import uuid
 from contextlib import ExitStack
 from pathlib import Path
@@ -10,6 +11,11 @@ pytest.register_assert_rewrite("support")
 
 from scripts import mosquitto  # noqa: E402
 from support.server import Server, serving  # noqa: E402
+
+
+def pytest_configure():
+    # A shell's background job ignores SIGINT, and so would the commands that the tests interrupt.
+    signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
 @pytest.fixture(scope="session")
