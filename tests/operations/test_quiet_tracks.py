@@ -9,18 +9,12 @@ import time
 import orjson
 import pytest
 
-from kalmand.config.limits import Limits
 from kalmand.engine import residence
-from kalmand.engine.commit import Batch
-from kalmand.engine.engine import Engine
-from kalmand.engine.holder import Holder
-from kalmand.engine.metrics import Metrics
-from kalmand.estimation.reports import ACK
 from kalmand.storage.base import FullError
 from kalmand.storage.memory import MemoryStore
-from kalmand.tracks.measurements import Measurement
 from scripts import mixed_load
 from support import api
+from support.engines import send, serving, until
 
 EAGER = {"KALMAND_LIMITS__RESIDENT_BYTES": "0", "KALMAND_LIMITS__QUIET_SECONDS": "0"}
 
@@ -92,26 +86,6 @@ def test_the_limit_on_historys_age_reaches_quiet_tracks(start_server, tmp_path):
     server.kill()
     http = start_server(tmp_path, env=EAGER | {"KALMAND_LIMITS__HISTORY_SECONDS": "10000"}).http
     api.wait_until(lambda: api.history(http, "bus")[0]["t"] > 19_000)
-
-
-@contextlib.asynccontextmanager
-async def serving(store, **limits):
-    engine = Engine(store, Metrics(Limits(**limits)), 10**9, None)
-    engine.registry.profiles.load_built_in()
-    async with (holder := Holder(engine)).serving():
-        yield holder
-
-
-async def send(holder, ids, t=0.0):
-    items = [Measurement(1.0, it, t) for it in ids]
-    results = await holder.submit(Batch(items, None, None, ACK, time.time_ns() // 1000))
-    assert {orjson.loads(bytes(it))["status"] for it in results} == {"accepted"}
-
-
-async def until(condition):
-    async with asyncio.timeout(60):
-        while not condition():  # noqa: ASYNC110
-            await asyncio.sleep(0.01)
 
 
 @pytest.mark.anyio

@@ -24,10 +24,12 @@ log = logging.getLogger(__name__)
 SLICE_BYTES, SLICE_SECONDS = 1 << 20, 0.01
 """What is written at a time, and how long the loop may be held meanwhile."""
 HISTORY_BYTES = 64 << 20
-"""Pending history is stored once there is this much, and writes wait while there is twice as much.
+"""Pending history is stored once there is this much.
 
 With a thousand tracks it gives chunks of some 300 entries, which fill SQLite's pages well.
 """
+BEHIND = 1.25
+"""Writes wait while there is this many times as much. Each slice that is stored makes room for them."""
 REWRITTEN_BYTES = 256 << 20
 """Rewrites wait while this much of what earlier ones made is yet to be stored."""
 READINGS_A_SNAPSHOT = 32
@@ -44,12 +46,15 @@ class Checkpoints:
         self._history_bytes, self._reserve = history_bytes, reserve
         self._store, self._registry, self._every = store, registry, every
         self.dirty: set[LiveTrack] = set()
-        self._archiving: set[LiveTrack] = set()
+        self._archiving: dict[LiveTrack, int] = {}
+        """The tracks with pending history, and the bytes of it that count."""
         self._dropped: list[int] = []
         self._expired: dict[int, int] = {}
         self._failure: StoreError | None = None
         self.log_bytes = self._sequence = self._logged = self._pending_bytes = 0
         self._wanted, self._saved, self._closed = asyncio.Event(), asyncio.Event(), asyncio.Event()
+        self._eased = asyncio.Event()
+        """Set when the store is no longer far behind, and at the end of each attempt."""
         self._hurried = self._marked = self._upgrading = False
         self._marking, self._saving = asyncio.Lock(), asyncio.Lock()
         """The second is held for each write, with the capture of what it holds."""
@@ -89,7 +94,7 @@ class Checkpoints:
     @property
     def obstacle(self) -> StoreError | None:
         """Why writes must be refused, if history has no room in the store or is piling up in memory."""
-        stuck = isinstance(self._failure, FullError) or self._pending_bytes >= 2 * self._history_bytes
+        stuck = isinstance(self._failure, FullError) or self._piled_up
         return self._failure if stuck else None
 
     def applied(self, sequence: int, tracks: set[LiveTrack], count: int) -> None:
@@ -100,7 +105,8 @@ class Checkpoints:
             self._wanted.set()
 
     def archived(self, sizes: dict[LiveTrack, int]) -> None:
-        self._archiving.update(sizes)
+        for track, size in sizes.items():
+            self._archiving[track] = self._archiving.get(track, 0) + size
         self._pending_bytes += sum(sizes.values())
         if self._pending_bytes >= self._history_bytes:
             self._wanted.set()
@@ -129,7 +135,7 @@ class Checkpoints:
     def forget(self, track: Listed) -> None:
         """It is deleted, or has been put away."""
         self.dirty.discard(track)
-        self._archiving.discard(track)
+        self._pending_bytes -= self._archiving.pop(track, 0)  # type: ignore[arg-type]
 
     async def put_away(self, tracks: list[LiveTrack]) -> None:
         """Save all of these tracks now."""
@@ -162,15 +168,19 @@ class Checkpoints:
                 return
 
     @property
+    def _piled_up(self) -> bool:
+        return self._pending_bytes >= BEHIND * self._history_bytes
+
+    @property
     def behind(self) -> bool:
-        return self._pending_bytes >= 2 * self._history_bytes and not self._failure
+        return self._piled_up and not self._failure
 
     async def room(self) -> None:
         """Wait while the store is far behind, but not for longer than one attempt to catch up."""
         if self.behind:
-            self._saved.clear()
+            self._eased.clear()
             self._wanted.set()
-            await self._saved.wait()
+            await self._eased.wait()
 
     def _due(self) -> bool:
         return self._logged >= max(self._every, READINGS_A_SNAPSHOT * len(self.dirty))
@@ -198,6 +208,7 @@ class Checkpoints:
                     await asyncio.wait_for(self._closed.wait(), RETRY_SECONDS)
                 self._wanted.set()
             self._saved.set()
+            self._eased.set()
             if last:
                 return
 
@@ -209,10 +220,9 @@ class Checkpoints:
         """What makes room comes first."""
         sequence, logged, log_bytes = min([self._sequence, *self._kept]), self._logged, self.log_bytes
         dropped, expired = self._dropped[:], [*self._expired.items()]
-        tracks: set[LiveTrack] = set()
-        pending_bytes, rewritten = 0, self._rewritten
+        tracks, rewritten = set[LiveTrack](), self._rewritten
         if whole or rewritten or self._pending_bytes >= self._history_bytes:
-            tracks, self._archiving, pending_bytes = self._archiving, set(), self._pending_bytes
+            tracks = set(self._archiving)
         if whole:
             tracks, self.dirty = tracks | self.dirty, set()
         try:
@@ -232,9 +242,7 @@ class Checkpoints:
                     await self._write(Checkpoint(snapshots=self._catalogue(), trim=sequence, freeing=True))
         except StoreError:
             self.dirty |= tracks
-            self._archiving |= tracks
             raise
-        self._pending_bytes -= pending_bytes
         self._rewritten -= rewritten
         if whole:
             self._logged, self.log_bytes = self._logged - logged, self.log_bytes - log_bytes
@@ -255,16 +263,17 @@ class Checkpoints:
         snapshots: list[tuple[int, bytes]] = []
         heads: dict[int, bytes] = {}
         expired: list[tuple[int, int]] = []
-        done: list[tuple[LiveTrack, int, int]] = []
+        done: list[tuple[LiveTrack, int, int, int]] = []
         size = 0
         pause = time.monotonic() + SLICE_SECONDS
         while queue and size < SLICE_BYTES:
             if time.monotonic() > pause:
                 await asyncio.sleep(0)
                 pause = time.monotonic() + SLICE_SECONDS
-            track = queue.pop()
+            counted = self._archiving.get(track := queue.pop(), 0)
             blocks, snapshot, head, oldest = await track.run(partial(_capture, track, whole))
             if self._registry.by_key.get(track.key) is not track:
+                self.forget(track)
                 continue
             gone = _outdated(blocks, oldest) if full else 0
             if gone:
@@ -283,11 +292,22 @@ class Checkpoints:
                 size += len(snapshot)
             if blocks and oldest > EARLIEST:
                 expired.append((track.key, oldest))
-            done.append((track, len(blocks), stored))
+            done.append((track, len(blocks), stored, counted))
         await self._store.save(Checkpoint(chunks, snapshots, expired, freeing=freeing, heads=heads))
-        for track, count, stored in done:
+        for track, count, stored, counted in done:
             await track.run(partial(_release, track, count, stored))
-        return {track for track, _, _ in done}
+            self._discount(track, counted)
+        if not self._piled_up:
+            self._eased.set()
+        return {track for track, *_ in done}
+
+    def _discount(self, track: LiveTrack, size: int) -> None:
+        """That much of its history has been stored. More may have come meanwhile."""
+        if track in self._archiving:
+            self._pending_bytes -= size
+            self._archiving[track] -= size
+            if not (self._archiving[track] or track.pending):
+                del self._archiving[track]
 
 
 def _outdated(blocks: list[Block], oldest: int) -> int:
