@@ -21,7 +21,7 @@ from kalmand.tracks.history import EARLIEST, LATEST
 
 log = logging.getLogger(__name__)
 
-SLICE_BYTES, SLICE_SECONDS = 1 << 20, 0.01
+SLICE_BYTES, SLICE_SECONDS = 1 << 20, 0.001
 """What is written at a time, and how long the loop may be held meanwhile."""
 HISTORY_BYTES = 64 << 20
 """Pending history is stored once there is this much.
