@@ -44,7 +44,6 @@ class Subscriber:
     ) -> None:
         self._least_interval = least_interval
         self._view, self._ids = tracks.view, set(ids)
-        self._in_order = sorted(self._ids)
         self._prefix = "" if prefix is None and not self._ids else prefix
         self._interval, self._next_round = 1 / max_rate if max_rate else 0.0, 0.0
         self._changed = asyncio.Event()
@@ -54,9 +53,9 @@ class Subscriber:
         self.notify("estimate", {*matches, *self._ids})
 
     def notify(self, event: str, ids: set[str]) -> None:
-        if self._all_of(self._events[event]):
-            return
         if self._prefix is None:
+            if len(self._events[event]) == len(self._ids):
+                return
             ids = ids & self._ids
         elif self._prefix:
             ids = {track_id for track_id in ids if track_id.startswith(self._prefix) or track_id in self._ids}
@@ -93,12 +92,7 @@ class Subscriber:
         self._changed.clear()
         events, self._events = self._events, {event: set() for event in self._events}
         events["status"] -= events["estimate"]
-        self._round = {
-            event: self._in_order[:] if self._all_of(ids) else sorted(ids) for event, ids in events.items()
-        }
-
-    def _all_of(self, ids: set[str]) -> bool:
-        return self._prefix is None and len(ids) == len(self._ids)
+        self._round = {event: sorted(ids) for event, ids in events.items()}
 
 
 def _encode(ids: dict[str, list[str]], tracks: list[LiveTrack]) -> list[bytes]:

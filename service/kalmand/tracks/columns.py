@@ -97,7 +97,7 @@ def of_items(items: Sequence[Item]) -> Columns | None:
         return items.columns()
     if set(map(type, items)) != {Measurement}:
         return None
-    # Comprehensions read a field in half the time that `attrgetter` takes.
+    # Comprehensions read a field in half the time that `attrgetter` takes, so `RARE` is spelled out too.
     given = cast(Sequence[Measurement], items)
     ids: list[Any] = [it.track for it in given]
     lists: list[Any] = [it.z for it in given]
