@@ -14,6 +14,7 @@ from kalmand.estimation.native import (
     element,
     entry_point,
     kernel,
+    move,
     overlay,
     part,
     reference,
@@ -25,9 +26,9 @@ from kalmand.estimation.native import (
 
 OPERATIONS = (
     *("get", "set", "at", "block", "row", "view", "part", "overlay"),
-    *("zeros", "borrow", "element", "only", "missing", "unset"),
+    *("zeros", "borrow", "move", "element", "only", "missing", "unset"),
 )
-GET, SET, AT, BLOCK, ROW, VIEW, PART, OVERLAY, ZEROS, BORROW, ELEMENT, ONLY, MISSING, UNSET = range(14)
+GET, SET, AT, BLOCK, ROW, VIEW, PART, OVERLAY, ZEROS, BORROW, MOVE, ELEMENT, ONLY, MISSING, UNSET = range(15)
 
 
 class Triple(Struct):
@@ -69,6 +70,8 @@ def attempt(m: Matrix, triple: Triple, operation: int, a: int, b: int, c: int, d
         zeros(a, b)
     elif operation == BORROW:
         release(borrow(a, b))
+    elif operation == MOVE:
+        move(zeros(a, b), m)
     elif operation in (ELEMENT, ONLY):
         element(triple, a)
     elif operation == MISSING:

@@ -10,6 +10,7 @@ from kalmand.estimation.native import (
     entry_point,
     kernel,
     matrix_of,
+    move,
     part,
     release,
     row,
@@ -95,3 +96,18 @@ def test_borrowing_more_than_there_is_gives_no_rows():
 def test_an_entry_point_refuses_an_array_of_another_kind(table):
     with pytest.raises(TypeError):
         read_and_negate(table, BLOCK, np.zeros(2), np.zeros((3, 4)))
+
+
+@entry_point
+def shift(table: Table, source: int, target: int, rows: int) -> None:
+    m = matrix_of(table)
+    move(block(m, source, 0, rows, m.cols), block(m, target, 0, rows, m.cols))
+
+
+@pytest.mark.parametrize(("source", "target", "rows"), [(1, 0, 4), (0, 2, 3), (5, 0, 0)])
+def test_rows_move_over_each_other(source, target, rows):
+    table = np.arange(35.0).reshape(5, 7)
+    due = table.copy()
+    due[target : target + rows] = table[source : source + rows]
+    shift(table, source, target, rows)
+    assert table.tolist() == due.tolist()

@@ -20,7 +20,7 @@ from kalmand.estimation.layout import (
     tentative_of,
     z_of,
 )
-from kalmand.estimation.native import Matrix, block, kernel, part, row, zeros
+from kalmand.estimation.native import Matrix, block, kernel, move, part, row, zeros
 from kalmand.estimation.readings import FLAGS, Z
 from kalmand.estimation.spec import Spec
 from kalmand.estimation.status import (
@@ -211,11 +211,11 @@ def run(track: Track, start: int, rewind: bool, innovation: Matrix) -> int:
             as_entry(row(entries, i)).flags |= OPEN
     if rewind:
         first = reopened - reopened % every
-        copy(row(track.saved, first // every), track.state)
+        move(row(track.saved, first // every), track.state)
         fill(0.0, block(track.backward_kernels, 0, 0, track.backward_kernels.rows, 1))
     for i in range(first, track.count):
         if i % every == 0:
-            copy(track.state, row(track.saved, i // every))
+            move(track.state, row(track.saved, i // every))
         shown = block(entries, i, 0, min(1 + lookahead, track.count - i), entries.cols)
         status = process(track.spec, track.state, shown, innovation if i == start else scrap)
         if status > RESTARTED:
@@ -343,16 +343,14 @@ def settled(track: Track) -> int:
 def archive(track: Track, out: Matrix) -> None:
     """Move the oldest entries out."""
     count, entries, strides = out.rows, track.entries, out.rows // stride(track)
-    copy(block(entries, 0, 0, count, entries.cols), out)
+    move(block(entries, 0, 0, count, entries.cols), out)
     if track.pins.rows:
         track.pinner.let_go(track, entries[count, 0])
     scrap = zeros(1, innovation_size(track.spec))
     for i in range(count if track.saved.rows == 1 else 0):
         process(track.spec, track.saved, row(entries, i), scrap)
-    for i in range(count, track.count):
-        copy(row(entries, i), row(entries, i - count))
-    for i in range(strides, track.saved.rows):
-        copy(row(track.saved, i), row(track.saved, i - strides))
+    move(block(entries, count, 0, track.count - count, entries.cols), entries)
+    move(block(track.saved, strides, 0, max(track.saved.rows - strides, 0), track.saved.cols), track.saved)
     track.count -= count
     track.archived += count
 

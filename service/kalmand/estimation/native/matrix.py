@@ -170,6 +170,18 @@ def _release(_context: Any, m: Any) -> Any:
     return types.none(MATRIX), generate
 
 
+def _move(_context: Any, source: Any, out: Any) -> Any:
+    def generate(context: Any, builder: Any, _signature: Any, args: Any) -> Any:
+        count = builder.mul(*cgutils.unpack_tuple(builder, args[0])[1:3])
+        for matrix in args:
+            checks.stretch(context, builder, "move", matrix, INTEGER(0), (INTEGER(1), count))
+        start, target = (builder.extract_value(it, 0) for it in args)
+        cgutils.raw_memmove(builder, target, start, count, 8)
+        return context.get_dummy_value()
+
+    return types.none(MATRIX, MATRIX), generate
+
+
 def _libc(builder: Any, name: str, result: Any, *arguments: Any) -> Any:
     return cgutils.get_or_insert_function(builder.module, ir.FunctionType(result, arguments), name)
 
@@ -197,5 +209,7 @@ borrow = cast(Callable[[int, int], Matrix], intrinsic(_borrow))
 """`borrow(rows, cols)`: zeros on the heap, for what is too large for the stack. No rows if memory is out."""
 release = cast(Callable[[Matrix], None], intrinsic(_release))
 """`release(m)`: give back what was borrowed. An exception that passes it by leaks the memory."""
+move = cast(Callable[[Matrix, Matrix], None], intrinsic(_move))
+"""`move(source, out)`: copy many numbers at once. Neither has gaps between its rows, and they may overlap."""
 matrix_of = cast(Callable[[Array], Matrix], intrinsic(_matrix_of))
 """`matrix_of(array)`: a view of a contiguous NumPy array of one or two dimensions."""
