@@ -54,6 +54,8 @@ PRAGMA secure_delete = OFF;
 PRAGMA temp_store = MEMORY;
 PRAGMA journal_size_limit = 67108864;
 """
+_STATEMENTS = 8
+"""A cached statement keeps a copy of its last values, which for a slice of a checkpoint is a mebibyte."""
 
 
 def lock(folder: Path) -> int:
@@ -111,7 +113,9 @@ def connect(path: Path, *, read_only: bool = False) -> sqlite3.Connection:
     The last one to close folds the write-ahead log into the file and deletes it, unless it is read-only.
     """
     address = f"{path.absolute().as_uri()}?mode={'ro' if read_only else 'rw'}"
-    connection = sqlite3.connect(address, uri=True, isolation_level=None, check_same_thread=False)
+    connection = sqlite3.connect(
+        address, uri=True, isolation_level=None, check_same_thread=False, cached_statements=_STATEMENTS
+    )
     try:
         connection.executescript(_SETTINGS)
         # After a crash the newest header may still lie in the write-ahead log.
