@@ -7,7 +7,6 @@ import tempfile
 import time
 from collections.abc import Callable, Iterator
 from contextlib import closing
-from functools import partial
 from pathlib import Path
 
 from rich.table import Table
@@ -204,20 +203,21 @@ def history(folder: Path, size: float) -> Iterator[Figure]:
 
 
 def subscribers(folder: Path, size: float) -> Iterator[Figure]:
-    readers, watched, rounds = 100, 100, 2
+    readers, watched, rounds = 100, 100, 5
     queries = [
         "max_rate=10" + "".join(f"&track=track-{(10 * reader + k) % TRACKS}" for k in range(watched))
         for reader in range(readers)
     ]
-    fleet, steps = Fleet(TRACKS), _sized(1000, size)
-    alone, attended, often = list[float](), list[float](), list[float]()
+    fleet, steps = Fleet(TRACKS), _sized(400, size)
+    alone, attended, at_full, at_half = (list[float]() for _ in range(4))
 
-    def watched_by_all(send: Callable[[], float]) -> float:
+    def watched_by_all(often: list[float], pause: float = 0) -> float:
         """Notes the rounds a second of the subscriber that got fewest."""
+        frames = steps_of(fleet, TRACKS, steps)
         with audience(server.port, queries, stalled="") as received:
             time.sleep(0.5)
             first, start = received[:], time.perf_counter()
-            result = send()
+            result = pour(server, frames, seconds=15, pause=pause)
             seconds = time.perf_counter() - start
             if call(server, "GET", "/v1/status")["subscribers"] != readers + 1:
                 raise RuntimeError("A subscriber was dropped while ingest was timed.")
@@ -230,13 +230,13 @@ def subscribers(folder: Path, size: float) -> Iterator[Figure]:
         pour(server, steps_of(fleet, TRACKS, FULL_WINDOW))
         for _ in range(rounds):
             alone.append(pour(server, steps_of(fleet, TRACKS, steps)))
-            attended.append(watched_by_all(partial(pour, server, steps_of(fleet, TRACKS, steps), seconds=15)))
-        without, beside = statistics.harmonic_mean(alone), statistics.harmonic_mean(attended)
-        watched_by_all(partial(pour, server, steps_of(fleet, TRACKS, steps), pause=2 * FRAME_SIZE / without))
+            attended.append(watched_by_all(at_full))
+            watched_by_all(at_half, pause=2 * FRAME_SIZE / statistics.harmonic_mean(alone))
+    without, beside = statistics.harmonic_mean(alone), statistics.harmonic_mean(attended)
     rates = f"{beside:,.0f} / {without:,.0f} a second"
     yield Figure(f"ingest with {readers} + 1 subscribers, to none", rates, beside / without, at_least=0.7)
-    yield Figure("their rounds at full load", "", statistics.mean(often[:-1]), at_least=5, unit=" a second")
-    yield Figure("their rounds at half of that", "", often[-1], at_least=9.5, unit=" a second")
+    yield Figure("their rounds at full load", "", statistics.mean(at_full), at_least=5, unit=" a second")
+    yield Figure("their rounds at half of that", "", statistics.mean(at_half), at_least=9.5, unit=" a second")
 
 
 CASES: dict[str, Callable[[Path, float], Iterator[Figure]]] = {

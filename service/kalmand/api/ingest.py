@@ -17,7 +17,7 @@ from kalmand.problems import Problem
 from kalmand.tracks import columns
 from kalmand.tracks.measurements import Item
 from kalmand.wire.measurements import Rejection, decode, rejection
-from kalmand.wire.results import Results, as_arrays, interleaved
+from kalmand.wire.results import Arrays, Results, as_arrays, as_list, interleaved
 from kalmand_client.packing import MEDIA_TYPE
 
 router = APIRouter(prefix="/v1", tags=["measurements"], responses=schemas.PROBLEMS)
@@ -75,9 +75,9 @@ class _Sent(NamedTuple):
     columnar: bool
 
     def encode(self, results: Results) -> bytes:
-        if self.columnar or not isinstance(results, list):
+        if self.columnar or isinstance(results, Arrays):
             return as_arrays(results)
-        return b"[%b]" % b",".join(results) if self.is_list else results[0]
+        return as_list(results) if self.is_list else results[0]
 
 
 def _submit(

@@ -56,7 +56,7 @@ class Intake:
             if was_stored(problem):
                 return
             raise
-        assert isinstance(results, list)
+        assert isinstance(results, Sequence)
         rejected = [pair for pair in zip(items, results, strict=True) if isinstance(pair[1], Rejection)]
         self.tally.counts["stored"] += len(items) - len(rejected)
         for item, text in rejected:

@@ -145,7 +145,8 @@ async def commit(holder: Holder, batches: list[Batch]) -> list[Outcome]:
     try:
         for future in list(map(holder.submit, batches)):
             try:
-                found.append(await future)
+                results = await future
+                found.append(results if isinstance(results, Arrays) else [*results])
             except NoRoom as problem:
                 return found + [problem] * (len(batches) - len(found))
             except Problem as problem:

@@ -48,7 +48,7 @@ class Node:
     def __init__(self, access: Access, metrics: Metrics, checkpoint_every: int) -> None:
         self.metrics, self.startup, self.profiles = metrics, Startup(), Profiles()
         self._access, self._checkpoint_every = access, max(1, checkpoint_every // (PARTITIONS // 2))
-        self._partitions = partitions.Partitions()
+        self._partitions = partitions.Partitions(metrics)
         self.hub = self._partitions.hub
         self._stand_ins = updates.StandIns(self.hub, metrics.limits.stall)
         self._quorum_at, self._stopped, self._spent = 0.0, False, False

@@ -15,6 +15,7 @@ from kalmand.cluster.calls import Answerer
 from kalmand.cluster.leases import Lease
 from kalmand.cluster.membership import Membership, partition_of
 from kalmand.engine.holder import Holder
+from kalmand.engine.metrics import Metrics
 from kalmand.engine.subscriptions import Hub
 from kalmand.engine.track import LiveTrack
 from kalmand.storage.base import DeposedError, StoreError
@@ -32,8 +33,8 @@ RETRY_SECONDS = 15.0
 class Partitions:
     """Those that this node runs. To subscribers they look like one set of tracks."""
 
-    def __init__(self) -> None:
-        self.hub = Hub(self)
+    def __init__(self, metrics: Metrics) -> None:
+        self.hub = Hub(self, metrics)
         self._running: dict[int, tuple[Holder, Callable[[], bool]]] = {}
         self.unopened: dict[int, str] = {}
         """Why the last attempt failed, of those that fall to this node."""

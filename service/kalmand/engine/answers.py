@@ -1,6 +1,6 @@
 """The Results of a commit's readings, each in the form that its batch came in."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 import orjson
@@ -12,24 +12,35 @@ from kalmand.estimation.status import RAISED, REJECTED
 from kalmand.problems import Problem
 from kalmand.tracks import measurements
 from kalmand.tracks.columns import numbered
-from kalmand.wire import render
+from kalmand.wire import typesetting
 from kalmand.wire.measurements import rejection, warned
 from kalmand.wire.results import Arrays, Group, form_of
 
 
 class Answers:
     def __init__(self, commit: Commit) -> None:
-        self._commit, self._texts = commit, [b""] * len(commit.tracks)
+        self._commit = commit
+        self._texts: Sequence[bytes] = [b""] * len(commit.tracks)
+        self._unread: list[Stepped] = []
         self._stepped: list[tuple[Stepped, Integers]] = []
         """Each with its positions."""
         self._rejections: dict[int, bytes] = {}
-        self.raised: set[int] = set()
+        self._raised: set[int] = set()
         """The positions of readings on which a kernel raised an exception."""
         self._as_text = np.ones(len(commit.tracks), np.bool_) if commit.columnar else None
         for span in commit.columnar:
             self._as_text[span.start : span.stop] = False  # type: ignore[index]
 
     def collect(self, stepped: Stepped) -> None:
+        self._unread.append(stepped)
+
+    def raised_in(self, span: range) -> bool:
+        """Whether a kernel raised an exception there. Ask this before the Results."""
+        while self._unread:
+            self._read(self._unread.pop(0))
+        return bool(self._raised) and not self._raised.isdisjoint(span)
+
+    def _read(self, stepped: Stepped) -> None:
         commit, (tracks, _, _, positions), outcome = self._commit, stepped.work, stepped.outcome
         if outcome and self._as_text is not None:
             self._stepped.append((stepped, places := _array(positions)))
@@ -38,26 +49,33 @@ class Answers:
             outcome = outcome.only(chosen) if len(chosen) else None
         if outcome:
             pairs = zip(tracks, outcome.shapes.tolist(), strict=True)
-            texts = render.fill([it.opening + it.templates[shape] for it, shape in pairs], outcome.reports)
+            templates, openings = [it.templates[shape] for it, shape in pairs], [it.opening for it in tracks]
+            texts = typesetting.fill(templates, outcome.reports, openings)
             if len(texts) == len(self._texts):
                 self._texts = texts
             else:
+                apart = self._apart()
                 for at, text in zip(positions, texts, strict=True):
-                    self._texts[at] = text
+                    apart[at] = text
         for at, why in stepped.rejected:
             track = commit.tracks[at]
             if why == RAISED:
-                self.raised.add(at)
+                self._raised.add(at)
             problem = (
                 why if isinstance(why, Problem) else measurements.fault(why, track.compiled, commit.limits)
             )
             text = commit.refused.get(at) or rejection(commit.item(at), track.id, problem)
-            self._texts[at] = self._rejections[at] = text
+            self._apart()[at] = self._rejections[at] = text
 
-    def texts(self, span: range) -> list[bytes]:
+    def _apart(self) -> list[bytes]:
+        if not isinstance(self._texts, list):
+            self._texts = [*self._texts]
+        return self._texts
+
+    def texts(self, span: range) -> Sequence[bytes]:
         warnings = self._commit.warnings
         for at in warnings.keys() & span if warnings else ():
-            self._texts[at] = warned(self._texts[at], warnings[at])
+            self._apart()[at] = warned(self._texts[at], warnings[at])
         return self._texts[span.start : span.stop]
 
     def arrays(self, span: range) -> Arrays:

@@ -6,19 +6,20 @@ from collections.abc import Awaitable, Callable, Mapping
 from functools import partial
 from typing import NamedTuple
 
-from kalmand.config.limits import Limits
 from kalmand.config.profiles import Profile
 from kalmand.engine import queries
 from kalmand.engine.backlogs import Backlogs
 from kalmand.engine.checkpoints import HISTORY_BYTES, Checkpoints
-from kalmand.engine.cores import Cores
+from kalmand.engine.cores import Cores, Underway
+from kalmand.engine.metrics import Metrics
 from kalmand.engine.profiles import Profiles
 from kalmand.engine.registry import Registry
 from kalmand.engine.residence import Residence
-from kalmand.engine.stepping import Stepped, Unfinished, Work, conclude, feed, step
+from kalmand.engine.stepping import Stepped, Unfinished, Work, conclude, feeding, step
 from kalmand.engine.subscriptions import Hub
 from kalmand.engine.timeouts import Timeouts
 from kalmand.engine.track import LiveTrack, run_in_lanes, summarise
+from kalmand.estimation.buffer import Outcome
 from kalmand.storage import records
 from kalmand.storage.base import Shelf, Store
 
@@ -34,11 +35,20 @@ class Shared(NamedTuple):
     """Held by the one whose checkpoint is using it."""
 
 
+class Applied(NamedTuple):
+    """What is left to wait for of a record's readings."""
+
+    underway: Underway | None
+    jobs: dict[int, Awaitable[None]]
+    """Those in lanes, by position. More may come until the others are settled."""
+
+
 class Applier:
     """A store's tracks, and all that has to hear of a change to one."""
 
-    def __init__(self, store: Store, limits: Limits, checkpoint_every: int, shared: Shared | None) -> None:
-        self.store, self.limits, self._cores = store, limits, Cores()
+    def __init__(self, store: Store, metrics: Metrics, checkpoint_every: int, shared: Shared | None) -> None:
+        self.store, self._cores = store, Cores()
+        self.limits = limits = metrics.limits
         self.registry = registry = Registry(shared.profiles if shared else None)
         self.timeouts, self.backlogs = Timeouts(registry), Backlogs(registry, limits.backlog)
         # If the log filled a small disk before any history was stored, no deletion would make room.
@@ -48,7 +58,7 @@ class Applier:
         self.checkpoints = Checkpoints(store, registry, checkpoint_every, history_bytes, reserve)
         shelf = store if isinstance(store, Shelf) else None
         self.residence = Residence(shelf, registry, limits, self.checkpoints, self.timeouts)
-        self.hub = shared.hub if shared else Hub(self.residence)
+        self.hub = shared.hub if shared else Hub(self.residence, metrics)
 
     def add(self, track: LiveTrack) -> None:
         self.registry.add(track)
@@ -84,8 +94,8 @@ class Applier:
 
     def apply_readings(
         self, sequence: int, record: records.Record, work: Work, collect: Callable[[Stepped], None]
-    ) -> dict[int, Awaitable[None]]:
-        """Step tracks now, or in their lanes if they are or become busy. Returns those jobs by position."""
+    ) -> Applied:
+        """Step tracks, in their lanes if they are or become busy. The last record must be settled."""
         jobs: dict[int, Awaitable[None]] = {}
 
         def finish(stepped: Stepped) -> None:
@@ -105,7 +115,7 @@ class Applier:
 
             def run() -> list[Stepped]:
                 first, unfinished = (
-                    (None, [left]) if left else step(own, feed(own, record), tracks, sequence, record)
+                    (None, [left]) if left else step(own, feeding(own, record)(), tracks, sequence, record)
                 )
                 found = [first] if first else []
                 for it in unfinished:
@@ -116,33 +126,38 @@ class Applier:
             job = asyncio.create_task(finish_later(tracks, run_in_lanes(tracks, run)))
             jobs.update(dict.fromkeys(own.positions, job))
 
-        def at_once(whole: Work, reached: set[LiveTrack]) -> None:
-            for own, outcome in self._cores.share(whole, partial(feed, record=record)):
+        def at_once(whole: Work, reached: set[LiveTrack]) -> Underway | None:
+            def after(own: Work, outcome: Outcome) -> None:
                 tracks = reached if own is whole else set(own.tracks)
                 stepped, unfinished = step(own, outcome, tracks, sequence, record)
-                for track in tracks:
-                    track.summary = None
                 summarise([it.work.tracks[0] for it in unfinished])
                 finish(stepped)
                 for it in unfinished:
                     in_lanes(it.work, it)
 
+            for track in reached:
+                track.summary = None
+            if underway := self._cores.run(whole, partial(feeding, record=record), after):
+                settle = underway.settle
+                for track in reached:
+                    track.settle = settle
+            return underway
+
         reached = set(work.tracks)
         self.checkpoints.applied(sequence, reached, len(work.tracks) + len(record.changes))
         if not [it for it in reached if it.lane or it.compiled.heavy]:
-            if reached:
-                at_once(work, reached)
-            return jobs
+            return Applied(at_once(work, reached) if reached else None, jobs)
         lanes: defaultdict[object, list[int]] = defaultdict(list)
         for i, track in enumerate(work.tracks):
             compiled = track.compiled
             lanes[
                 None if not track.busy else compiled if compiled.heavy and not compiled.alone else track
             ].append(i)
+        underway = None
         for lane, chosen in lanes.items():
             own = work.only(chosen)
             if lane is None:
-                at_once(own, set(own.tracks))
+                underway = at_once(own, set(own.tracks))
             else:
                 in_lanes(own, None)
-        return jobs
+        return Applied(underway, jobs)

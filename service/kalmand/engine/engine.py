@@ -1,7 +1,7 @@
 """The one path of every write: check, log, apply, reply.
 
-Requests that arrive while a commit is being logged form the next one, which is logged while the first is
-applied. Nothing is applied before it is durable, so memory never runs ahead of the log, and recovery applies
+Requests that arrive while a commit is being logged form the next one, which is logged while the first one's
+kernels run. Nothing is applied before it is durable, so memory never runs ahead of the log, and recovery applies
 records just as they were.
 """
 
@@ -19,6 +19,7 @@ from kalmand.engine import recovery
 from kalmand.engine.answers import Answers
 from kalmand.engine.applying import Applier, Shared
 from kalmand.engine.commit import Batch, Commit, Stamps
+from kalmand.engine.cores import Underway
 from kalmand.engine.metrics import Metrics
 from kalmand.engine.stepping import Stepped, Work
 from kalmand.engine.track import internal_error, was_stored
@@ -64,19 +65,17 @@ class Logged(NamedTuple):
 
 COMMIT_READINGS = 2000
 """A commit takes no further request once it has this many, which bounds how long it holds the loop."""
-OVERLAPPED = 200
-"""A commit of fewer readings is applied sooner than a thread can be woken for the next."""
 PROBE_SECONDS = 1.0
 """How often a store that has failed is tried again, when no request does so."""
 
 
 class Engine(Applier):
     def __init__(self, store: Store, metrics: Metrics, checkpoint_every: int, shared: Shared | None) -> None:
-        super().__init__(store, metrics.limits, checkpoint_every, shared)
+        super().__init__(store, metrics, checkpoint_every, shared)
         self.metrics = metrics
         self._queue: deque[tuple[Request, asyncio.Future[Any]]] = deque()
         self._waiting, self._stamps, self._closing = asyncio.Event(), Stamps(), False
-        self._replies: set[asyncio.Task[None]] = set()
+        self._underway: Underway | None = None
         self._failure: StoreError | None = None
         self._failed_at = 0.0
 
@@ -125,38 +124,37 @@ class Engine(Applier):
 
     async def run(self) -> None:
         """Commit until `drain` is called and all that was submitted is done."""
-        while self._queue or not self._closing:
-            await self.residence.make_room()
-            if self._queue:
-                await self.checkpoints.room()
-                await self._commit_in_turn()
-            elif self.residence.due:
-                await asyncio.sleep(0)
-            elif not self._closing:
-                self._waiting.clear()
-                await self._waiting.wait()
-        await asyncio.gather(*self._replies)
+        async with asyncio.TaskGroup() as replies:
+            while self._queue or not self._closing:
+                if self.residence.due:
+                    await self._settled()
+                await self.residence.make_room()
+                if self._queue:
+                    await self.checkpoints.room()
+                    await self._commit(replies)
+                elif self.residence.due:
+                    await asyncio.sleep(0)
+                elif not self._closing:
+                    self._waiting.clear()
+                    await self._waiting.wait()
         self.metrics.note_room(self, None)
 
     def drain(self) -> None:
         self._closing = True
         self._waiting.set()
 
-    async def _commit_in_turn(self) -> None:
-        logged = await self._write(False)
-        while logged:
-            following = None
-            if self._overlaps(logged.commit):
-                following = asyncio.create_task(self._write(True))
-                await asyncio.sleep(0)
-            self._apply(*logged)
-            logged = await following if following else None
+    async def _commit(self, replies: asyncio.TaskGroup) -> None:
+        # Checking a measurement needs no earlier reading, but any other request may.
+        if not isinstance(self._queue[0][0], Batch):
+            await self._settled()
+        if logged := await self._write(bool(self._underway and not self._underway.settled.done())):
+            await self._settled()
+            self._apply(replies, *logged)
 
-    def _overlaps(self, commit: Commit) -> bool:
-        """Whether the next commit can be logged first. Checking a measurement needs no earlier reading."""
-        if len(commit.tracks) < OVERLAPPED or commit.changes or self.residence.due or self.checkpoints.behind:
-            return False
-        return bool(self._queue) and isinstance(self._queue[0][0], Batch)
+    async def _settled(self) -> None:
+        if self._underway:
+            await asyncio.shield(self._underway.settled)
+            self._underway = None
 
     async def _write(self, only_batches: bool) -> Logged | None:
         """Make a commit and log it. If that fails, its requests have been answered."""
@@ -185,20 +183,39 @@ class Engine(Applier):
         return Logged(commit, waiters, record, sequence)
 
     def _apply(
-        self, commit: Commit, waiters: list[Waiter], record: records.Record | None, sequence: int
+        self,
+        replies: asyncio.TaskGroup,
+        commit: Commit,
+        waiters: list[Waiter],
+        record: records.Record | None,
+        sequence: int,
     ) -> None:
-        answers, unfinished = Answers(commit), dict[int, Awaitable[None]]()
+        answers, jobs = Answers(commit), dict[int, Awaitable[None]]()
         if record:
             self.apply_changes(sequence, record, commit.made)
             work = Work(commit.tracks, record.readings(), commit.details(), range(len(commit.tracks)))
-            unfinished = self.apply_readings(sequence, record, work, partial(self._collect, answers))
-        for waiter in waiters:
-            if unfinished and (jobs := {unfinished[i] for i in waiter.span if i in unfinished}):
-                task = asyncio.create_task(self._reply_after(jobs, waiter, answers))
-                self._replies.add(task)
-                task.add_done_callback(self._replies.discard)
-            else:
-                self._reply(waiter, answers)
+            self._underway, jobs = self.apply_readings(
+                sequence, record, work, partial(self._collect, answers)
+            )
+            if self._underway and record.changes:
+                self._underway.settle()  # Or subscribers would hear of a new track before its reading.
+
+        def reply() -> None:
+            for waiter in waiters:
+                if jobs and (own := {jobs[i] for i in waiter.span if i in jobs}):
+                    replies.create_task(self._reply_after(own, waiter, answers))
+                else:
+                    self._reply(waiter, answers)
+
+        async def reply_later(underway: Underway) -> None:
+            await asyncio.shield(underway.settled)
+            await asyncio.sleep(0)  # The next commit's kernels start first, and run meanwhile.
+            reply()
+
+        if self._underway:
+            replies.create_task(reply_later(self._underway))
+        else:
+            reply()
 
     async def _prepare(self, commit: Commit, waiters: list[Waiter], only_batches: bool) -> None:
         """Move requests from the queue into a commit. One that is refused is answered at once."""
@@ -256,14 +273,18 @@ class Engine(Applier):
         return sequence
 
     async def _reply_after(self, jobs: set[Awaitable[None]], waiter: Waiter, answers: Answers) -> None:
-        await asyncio.gather(*jobs)
-        self._reply(waiter, answers)
+        try:
+            await asyncio.gather(*jobs)
+            self._reply(waiter, answers)
+        except Exception:
+            log.exception("A track's readings could not be answered")
+            self._answer(waiter, internal_error())
 
     def _reply(self, waiter: Waiter, answers: Answers) -> None:
         if not isinstance(waiter.request, Batch):
             self._answer(waiter, waiter.value)
             return
-        if answers.raised and not answers.raised.isdisjoint(waiter.span):
+        if answers.raised_in(waiter.span):
             self._answer(waiter, internal_error())
             return
         own = (answers.arrays if isinstance(waiter.request.items, Rows) else answers.texts)(waiter.span)

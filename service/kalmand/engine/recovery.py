@@ -93,4 +93,7 @@ async def _replay(
     tracks: list[Any] = list(map(registry.by_key.get, record.keys))
     behind = [i for i, track in enumerate(tracks) if track is not None and track.sequence < sequence]
     work = Work(tracks, record.readings(), np.full(len(tracks), ACK), range(len(tracks))).only(behind)
-    await asyncio.gather(*set(applier.apply_readings(sequence, record, work, lambda _: None).values()))
+    underway, jobs = applier.apply_readings(sequence, record, work, lambda _: None)
+    if underway:
+        await underway.settled
+    await asyncio.gather(*set(jobs.values()))

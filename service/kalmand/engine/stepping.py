@@ -74,15 +74,15 @@ def _stepped(
     return Stepped(work, outcome, rejected, moved, counts, archived)
 
 
-def feed(work: Work, record: records.Record) -> buffer.Outcome:
+def feeding(work: Work, record: records.Record) -> Callable[[], buffer.Outcome]:
     buffers, now = [it.buffer for it in work.tracks], record.now if record.backlog else math.nan
-    return buffer.feed(buffers, work.readings, work.details, record.step_readings, now)
+    return buffer.feeding(buffers, work.readings, work.details, record.step_readings, now)
 
 
 def step(
     work: Work, outcome: buffer.Outcome, reached: set[LiveTrack], sequence: int, record: records.Record
 ) -> tuple[Stepped, list[Unfinished]]:
-    """After `feed`, all that can be done without the history. `reached` has the work's tracks."""
+    """After `feeding`, all that can be done without the history. `reached` has the work's tracks."""
     tracks = work.tracks
     archived: dict[LiveTrack, int] = {}
     for position, block in outcome.archived():
@@ -90,7 +90,7 @@ def step(
         track.pending.append(block)
         archived[track] = archived.get(track, 0) + len(block.data)
     for track in reached:
-        track.sequence = sequence
+        track.sequence, track.settle = sequence, None
     codes, left = outcome.codes, defaultdict[LiveTrack, list[int]](list)
     if late := {tracks[i] for i in np.flatnonzero(codes >= DEFERRED).tolist()}:
         for i, track in enumerate(tracks):

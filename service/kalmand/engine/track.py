@@ -4,10 +4,12 @@ import asyncio
 import contextlib
 import functools
 import logging
+import math
 import time
-from collections.abc import Callable, Collection, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any, ClassVar, NamedTuple, TypeVar
+from dataclasses import dataclass
+from typing import Any, ClassVar, TypeVar
 
 import msgspec
 import numpy as np
@@ -24,16 +26,18 @@ from kalmand.storage.base import FORMAT_VERSION
 from kalmand.tracks import clocks, readings
 from kalmand.tracks.track import Track
 from kalmand.tracks.waiting import time_of
-from kalmand.wire import render
+from kalmand.wire import render, typesetting
 
 log = logging.getLogger(__name__)
 T = TypeVar("T")
 
 WORKERS = ThreadPoolExecutor(32, "kalmand-heavy")
 """More threads than cores, so that one heavy track slows the others down but does not hold them up."""
+MANY, _REPORTER = 200, ThreadPoolExecutor(1, "kalmand-report")
 
 
-class Summary(NamedTuple):
+@dataclass(slots=True)
+class Summary:
     """A track at one moment."""
 
     status: str
@@ -44,6 +48,10 @@ class Summary(NamedTuple):
     """Where in that the members begin that the track's document and its other updates have too."""
     raised: bool
     """Whether a kernel raised an exception, so that it has no estimates."""
+
+    def at(self, now: float) -> tuple[str, bytes]:
+        """The status and the shared members."""
+        return self.status if now < self.lost_at else "lost", self.update[self.shared :]
 
 
 class QuietTrack(msgspec.Struct, eq=False, gc=False):
@@ -76,7 +84,7 @@ class QuietTrack(msgspec.Struct, eq=False, gc=False):
 class LiveTrack(Track):
     __slots__ = (
         *("asked", "due", "heard", "id", "key", "lane", "leaves", "lost"),
-        *("opening", "sequence", "stay", "summary", "templates"),
+        *("opening", "sequence", "settle", "stay", "summary", "templates"),
     )
 
     def __init__(self, key: int, id: str, track: Track, heard: float, sequence: int = 0) -> None:
@@ -92,6 +100,8 @@ class LiveTrack(Track):
         self.summary: Summary | None = None
         """A track that is `busy` always has one, since its buffer may be in use on another thread."""
         self.lane: asyncio.Future[Any] | None = None
+        self.settle: Callable[[], None] | None = None
+        """While it is being stepped on another core: what to call before its buffer is used."""
         self.lost, self.due = False, 0.0
         """Whether it has been announced as lost, and when the timeouts look at it next."""
         self.asked = self.stay = self.leaves = 0.0
@@ -154,18 +164,14 @@ class LiveTrack(Track):
     def snapshot(self) -> bytes:
         return records.snapshot(self, self.id, self.heard, self.sequence)
 
-    def _current(self, now: float) -> tuple[str, bytes]:
-        """The status and the shared members, of a track that has a summary."""
-        assert self.summary is not None
-        status, lost_at, update, shared, _ = self.summary
-        return status if now < lost_at else "lost", update[shared:]
-
-    def update(self, event: str, now: float) -> bytes:
-        status, members = self._current(now)
+    def update(self, summary: Summary, event: str, now: float) -> bytes:
+        status, members = summary.at(now)
         return self.opening + _heading(event, status) + members
 
     def run(self, work: Callable[[], T]) -> asyncio.Future[T]:
         """Use the buffer, after all work asked for earlier. A busy track does it on a thread."""
+        if self.settle:
+            self.settle()
         if self.busy:
             return run_in_lanes([self], work)
         done: asyncio.Future[T] = asyncio.get_running_loop().create_future()
@@ -174,7 +180,8 @@ class LiveTrack(Track):
 
     def document(self) -> bytes:
         """The JSON of a track that has a summary."""
-        status, members = self._current(time.time())
+        assert self.summary is not None
+        status, members = self.summary.at(time.time())
         head = {
             "id": self.id,
             "config": orjson.Fragment(self.compiled.text),
@@ -206,43 +213,49 @@ def run_in_lanes(tracks: Collection[LiveTrack], work: Callable[[], T]) -> asynci
     return asyncio.shield(task)
 
 
+def unsummarised(tracks: Iterable[LiveTrack]) -> list[LiveTrack]:
+    """Those that lack a summary. Their buffers are free until the caller next awaits."""
+    found = [track for track in tracks if track.summary is None]
+    for track in found:
+        if track.settle:
+            track.settle()
+    return [track for track in found if track.summary is None]
+
+
 def summarise(tracks: Sequence[LiveTrack]) -> None:
     """Give each track a fresh summary."""
     if not tracks:
         return
-    buffers = [track.buffer for track in tracks]
-    outcome = buffer.feed(buffers, Readings.empty(len(tracks)), np.full(len(tracks), FULL), 0)
+    count, buffers = len(tracks), [track.buffer for track in tracks]
+    report = buffer.feeding(buffers, Readings.empty(count), np.full(count, FULL), 0, math.nan)
+    # Reporting changes nothing that `_facts` reads, so for many the two go side by side.
+    if count >= MANY:
+        report = _REPORTER.submit(report).result
+    facts, outcome = [*map(_facts, tracks)], report()
     report_errors(outcome.errors)
     shapes = outcome.shapes.tolist()
     templates = [track.templates.estimates(shape) for track, shape in zip(tracks, shapes, strict=True)]
-    for track, shape, text in zip(tracks, shapes, render.fill(templates, outcome.reports), strict=True):
-        compiled, digest, latest = track.compiled, track.buffer.digest(), track.buffer.latest()
-        status = (
-            "initializing"
-            if digest.diffuse or not digest.steps
-            else "tracking"
-            if digest.read
-            else "coasting"
-        )
-        rest = orjson.dumps(
-            {
-                "log_likelihood": digest.log_likelihood,
-                "heard": track.heard,
-                "clock": clocks.repairs(track),
-                "reading": readings.describe(compiled, latest) if latest else None,
-            }
-            | (
-                {
-                    "backlog": len(track.waiting.backlog),
-                    "ahead": [time_of(it) / 1e6 for it in track.waiting.ahead],
-                }
-                if track.waiting
-                else {}
-            )
-        )
+    texts = typesetting.fill(templates, outcome.reports)
+    for track, shape, text, (status, rest) in zip(tracks, shapes, texts, facts, strict=True):
         head = track.opening + _heading("estimate", status)
-        update = b"".join((head, track.templates.traits, text, _COUNTS % tuple(digest.counts), rest[1:]))
+        update = b"".join((head, track.templates.traits, text, rest))
         track.summary = Summary(status, track.heard + track.timeout, update, len(head), shape == RAISED)
+
+
+def _facts(track: LiveTrack) -> tuple[str, bytes]:
+    """Its status, and the members of an update that follow the estimates."""
+    digest, latest = track.buffer.digest(), track.buffer.latest()
+    members: dict[str, Any] = {
+        "log_likelihood": digest.log_likelihood,
+        "heard": track.heard,
+        "clock": clocks.repairs(track),
+        "reading": readings.describe(track.compiled, latest) if latest else None,
+    }
+    if waiting := track.waiting:
+        members |= {"backlog": len(waiting.backlog), "ahead": [time_of(it) / 1e6 for it in waiting.ahead]}
+    started = digest.steps and not digest.diffuse
+    status = "initializing" if not started else "tracking" if digest.read else "coasting"
+    return status, _COUNTS % tuple(digest.counts) + orjson.dumps(members)[1:]
 
 
 _COUNTS = b',"counts":{%b},' % b",".join(b'"%b":%%d' % status.encode() for status in STATUSES)
@@ -256,8 +269,7 @@ def _heading(event: str, status: str) -> bytes:
 @contextlib.contextmanager
 def _summarised(tracks: Sequence[LiveTrack]) -> Iterator[None]:
     """Lend a summary to those that have none. Listing every track must not make each one larger."""
-    stale = [track for track in tracks if track.summary is None]
-    summarise(stale)
+    summarise(stale := unsummarised(tracks))
     try:
         yield
     finally:

@@ -15,7 +15,8 @@ from pathlib import Path
 from kalmand.config import profiles
 from kalmand.estimation import kernels
 from kalmand.estimation.native import cache
-from kalmand.wire import render  # noqa: F401 (for its entry point)
+from kalmand.storage import compression  # noqa: F401 (for its entry point)
+from kalmand.wire import typesetting  # noqa: F401 (for its entry point)
 
 PATIENCE_SECONDS = 20
 """How long after a first start the service waits for the other filters, before it goes on without them."""

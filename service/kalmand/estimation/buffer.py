@@ -2,7 +2,8 @@
 
 import itertools
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 from typing import Any, NamedTuple, cast
 
 import numpy as np
@@ -193,11 +194,11 @@ class Buffer:
 
     def latest(self) -> Reading | None:
         """The reading that was taken in last, if it is in the window."""
-        head = self.words[: Track.SIZE].tolist()
-        if not 0 <= (index := head[_LATEST] - head[_ARCHIVED]) < head[_COUNT]:
+        word = self.words.item
+        if not 0 <= (index := word(_LATEST) - word(_ARCHIVED)) < word(_COUNT):
             return None
         sections = self.estimator.layout
-        start = int((head[_ENTRIES] - self.address) / 8 + index * head[_ENTRIES + 2])
+        start = int((word(_ENTRIES) - self.address) / 8 + index * word(_ENTRIES + 2))
         return Reading.of(sections, self.words[start : start + sections.entry.start("u")].tolist())
 
     def predict(self, t: float) -> tuple[int, Gaussians]:
@@ -312,11 +313,13 @@ class Outcome(NamedTuple):
         return [block for _, block in self._blocks(ends) if block.data]
 
     def _blocks(self, items: Integers) -> Iterator[tuple[int, Block]]:
-        data, ends = self.archive.tobytes(), 8 * self.archive_ends[items]
+        data, ends = self.archive.data.cast("B"), 8 * self.archive_ends[items]
         starts, cuts = np.append(0, ends[:-1]).tolist(), (ends - 8 * self.keyframes[items]).tolist()
-        entries, keyframes = (
-            map(data.__getitem__, map(slice, *it)) for it in ((starts, cuts), (cuts, ends.tolist()))
-        )
+        entries = [data[start:cut].tobytes() for start, cut in zip(starts, cuts, strict=True)]
+        keyframes = [
+            data[cut:end].tobytes() if end > cut else b""
+            for cut, end in zip(cuts, ends.tolist(), strict=True)
+        ]
         fields = zip(self.widths[items].tolist(), entries, keyframes, strict=True)
         # A named tuple's own constructor is Python, and would take most of the time.
         return zip(items.tolist(), map(tuple.__new__, itertools.repeat(Block), fields), strict=True)
@@ -329,8 +332,15 @@ def feed(
 
     `now` is when they arrived, if their times are to be checked against that and each other.
     """
+    return feeding(buffers, readings, details, step_limit, now)()
+
+
+def feeding(
+    buffers: Sequence[Buffer], readings: Readings, details: Integers, step_limit: int, now: float
+) -> Callable[[], Outcome]:
+    """The same, as a call that hardly needs the interpreter."""
     addresses = np.fromiter([it.address for it in buffers], np.int64, len(buffers)).astype(float)
-    return _run(buffers, addresses, readings, details, step_limit, now)
+    return partial(_run, buffers, addresses, readings, details, step_limit, now)
 
 
 def _run(

@@ -2,7 +2,7 @@
 
 import functools
 from collections import defaultdict
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,6 +10,7 @@ import orjson
 
 from kalmand.config.compiled import CompiledConfig
 from kalmand.estimation import Array, Integers, reports
+from kalmand.wire.typesetting import Texts
 from kalmand_client.packing import pack, unpack
 
 
@@ -44,7 +45,7 @@ class Arrays:
         return cls([Group(*it) for it in groups], dict(singles))
 
 
-Results = list[bytes] | Arrays
+Results = Sequence[bytes] | Arrays
 
 
 def interleaved(results: Results, count: int, others: Mapping[int, bytes]) -> Results:
@@ -74,6 +75,11 @@ def _positions(form: bytes) -> Any:
         return part
 
     return visit(orjson.loads(form))
+
+
+def as_list(texts: Sequence[bytes]) -> bytes:
+    """In JSON."""
+    return b"".join((b"[", texts.joined() if isinstance(texts, Texts) else b",".join(texts), b"]"))
 
 
 def as_arrays(results: Results) -> bytes:

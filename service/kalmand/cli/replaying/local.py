@@ -23,7 +23,7 @@ from kalmand.problems import Problem
 from kalmand.tracks import measurements
 from kalmand.tracks.history import EARLIEST, LATEST, History
 from kalmand.tracks.track import Track
-from kalmand.wire import render
+from kalmand.wire import render, typesetting
 from kalmand.wire.measurements import rejection
 from kalmand_client.devices.fix import MOTION
 from kalmand_client.files import Recording
@@ -85,8 +85,9 @@ class Runs(defaultdict[str, Run]):
         if not (taken.outcome and (track := self[id].track)):
             return {}
         opening, templates = render.opening(id), render.templates_of(track.compiled)
-        texts = render.fill(
-            [opening + templates[it] for it in taken.outcome.shapes.tolist()], taken.outcome.reports
+        shapes = taken.outcome.shapes.tolist()
+        texts = typesetting.fill(
+            [templates[it] for it in shapes], taken.outcome.reports, [opening] * len(shapes)
         )
         return dict(zip(taken.reached, texts, strict=True))
 
