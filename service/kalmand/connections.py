@@ -14,6 +14,7 @@ from uvicorn.protocols.http.httptools_impl import HttpToolsProtocol
 from kalmand import logs
 from kalmand.api import errors
 from kalmand.api.access import PROBES
+from kalmand.api.requests import ARRIVED
 from kalmand.problems import Problem
 
 log = logging.getLogger(__name__)
@@ -160,4 +161,5 @@ class Http(HttpToolsProtocol):
 
     def on_message_complete(self) -> None:
         if not self._declined:
+            self.scope[ARRIVED] = True  # type: ignore[literal-required]
             super().on_message_complete()

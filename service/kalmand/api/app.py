@@ -1,5 +1,6 @@
 """The application: routes, errors and the OpenAPI document."""
 
+import sys
 from collections.abc import Sequence
 from importlib.metadata import version
 from typing import Any
@@ -56,7 +57,10 @@ async def _docs() -> Response:
 
 def create_app(service: Service, options: Options, marks: Sequence[bytes] = ()) -> FastAPI:
     """`marks` are those of the service's own sinks."""
+    # Else FastAPI looks for an OpenTelemetry provider in each request, which is a twentieth of a measurement.
+    traced = "opentelemetry.sdk" in sys.modules
     app: FastAPI = FastAPIOffline(
+        telemetry={"tracing": traced, "metrics": traced, "logs": traced},
         title="kalmand",
         version=version("kalmand"),
         description=_DESCRIPTION,

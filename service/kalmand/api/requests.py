@@ -1,6 +1,7 @@
 """What routes share in reading a request and answering it."""
 
 import asyncio
+import contextlib
 from typing import Literal, cast
 
 from fastapi import Request, Response
@@ -17,6 +18,8 @@ from kalmand_client.devices.leap import with_plus
 
 Reply = Literal["full", "filtered", "ack"]
 DETAILS = {"full": reports.FULL, "filtered": reports.FILTERED, "ack": reports.ACK}
+ARRIVED, _AT_ONCE = "kalmand.arrived", contextlib.nullcontext()
+"""The server sets this key of the scope once it has the whole body, which then needs no timer."""
 
 
 async def service_of(connection: HTTPConnection) -> Service:
@@ -57,7 +60,7 @@ async def body_of(request: Request, metrics: Metrics) -> bytes:
 async def _next_piece(request: Request, limits: Limits) -> tuple[bytes, bool]:
     """With whether more follow. A sender that has gone silent must not keep its place in the queue."""
     try:
-        async with asyncio.timeout(limits.stall):
+        async with _AT_ONCE if ARRIVED in request.scope else asyncio.timeout(limits.stall):
             message = await request.receive()
     except TimeoutError:
         raise limits.exceeded("stall", "body", 408) from None

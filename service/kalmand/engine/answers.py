@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 import orjson
 
-from kalmand.engine.commit import Commit
+from kalmand.engine.commit import IN_BULK, Commit
 from kalmand.engine.stepping import Stepped
 from kalmand.estimation import Integers
 from kalmand.estimation.status import RAISED, REJECTED
@@ -52,7 +52,7 @@ class Answers:
             templates, openings = [it.templates[shape] for it, shape in pairs], [it.opening for it in tracks]
             texts = typesetting.fill(templates, outcome.reports, openings)
             if len(texts) == len(self._texts):
-                self._texts = texts
+                self._texts = texts if len(texts) >= IN_BULK else [*texts]
             else:
                 apart = self._apart()
                 for at, text in zip(positions, texts, strict=True):

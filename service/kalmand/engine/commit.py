@@ -52,10 +52,16 @@ class Batch:
     detail: int
     arrival: int
     stream: Stream | None = None
+    found: columns.Columns | None = None
+    """The items of a long one."""
+
+    def arrange(self) -> None:
+        """Do this while the items are in the processor's cache."""
+        self.found = columns.of_items(self.items) if len(self.items) >= IN_BULK else None
 
     @property
     def ids(self) -> Sequence[str | None]:
-        return [self.track] if self.track else columns.ids_of(self.items)
+        return [self.track] if self.track else self.found.ids if self.found else columns.ids_of(self.items)
 
 
 class Stamps:
@@ -160,7 +166,7 @@ class Commit:
         first, done, trackless = len(self.tracks), 0, dict[int, bytes]()
         named = self.profile(batch.profile) if batch.profile else None
         frame, room = named.config.frame if named else None, self.limits.reply_bytes
-        for run, tracks, readings, size in self._runs(batch, frame) if len(batch.items) >= IN_BULK else ():
+        for run, tracks, readings, size in self._runs(batch, frame) if batch.found else ():
             room = self._measure_each(batch, range(done, run.start), frame, room, trackless)
             if size > room:
                 done = run.start
@@ -180,7 +186,7 @@ class Commit:
         self, batch: Batch, frame: str | None
     ) -> Iterator[tuple[range, list[LiveTrack], Readings, int]]:
         """The stretches of a batch that can be taken whole, with their tracks, readings and reply's size."""
-        found = columns.of_items(batch.items)
+        found = batch.found
         if found is None or (batch.track and not set(found.ids) <= {None, batch.track}):
             return
         lookup: Any = self.track if self._tracks else self.registry.tracks.get

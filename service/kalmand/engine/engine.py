@@ -92,6 +92,7 @@ class Engine(Applier):
 
     def measure(self, batch: Batch) -> asyncio.Future[Results]:
         """One Result for each item, once they are durable."""
+        batch.arrange()
         future = self._submit(batch)
         self.metrics.queued += len(batch.items)
         return future
