@@ -191,7 +191,7 @@ def test_an_empty_file_in_the_cache_is_compiled_again(start_server, tmp_path):
     warmup.everything()
     copy = tmp_path / cache.folder().name
     shutil.copytree(cache.folder(), copy, copy_function=os.symlink)
-    emptied = [*copy.glob("*render*")]
+    emptied = [*copy.glob("*typesetting*")]
     for file in emptied:
         file.unlink()
         file.touch()
