@@ -15,7 +15,7 @@ const MEANING =
 function learnedText({ q, fading, R = {} }, found) {
   const used = Object.entries(R).filter(([name]) => found?.sensors[name]?.readings !== 0);
   const sensors = used.map(([name, variances]) => `R of ${name} ${numbers(variances)}`);
-  const parts = [q && `q ${numbers(q)}`, ...sensors, fading && `velocity fades at ${number(fading)} a second`];
+  const parts = [q && `q ${numbers(q)}`, ...sensors, fading && `decay rate of velocity ${number(fading)}/s`];
   return `Learned noise: ${parts.filter(Boolean).join(" · ")}`;
 }
 

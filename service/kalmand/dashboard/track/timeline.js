@@ -6,11 +6,14 @@ import { listen } from "../draw/gestures.js";
 import { band, label, line } from "../draw/marks.js";
 import { Surface } from "../draw/surface.js";
 import { motionQuantities, stateQuantity } from "../estimate.js";
+import { silence } from "../statistics.js";
 import { colours } from "../theme.js";
 import { clockAt, fromClock, isCalendar, timeTicks } from "../times.js";
 import { playbackControls } from "./playback.js";
 
 const [SIDE, BOTTOM] = [12, 16];
+/** As a share of the whole. Thinning alone leaves shorter gaps. */
+const LEAST_SILENCE = 1 / 50;
 
 /** For one end of the span. */
 function timeInput(name, end, cursor) {
@@ -48,7 +51,11 @@ export function timelinePanel({ track, cursor, signal }) {
     const frame = [[left - 1, 1, to.bottom], [right + 1, 1, to.bottom]];
     band(context, frame, colours.filtered, 0.12);
     for (const [x, top, bottom] of frame) line(context, [[x, top], [x, bottom]], colours.filtered, 1.5);
-    line(context, points.map(({ t, value }) => [to.x(t), to.y(value)]), colours.reading, 1);
+    const gap = Math.max(silence(points.map(({ t }) => t)), (whole[1] - whole[0]) * LEAST_SILENCE);
+    const starts = [...points.keys()].filter((i) => !(points[i].t - points[i - 1]?.t <= gap));
+    for (const [k, start] of starts.entries()) {
+      line(context, points.slice(start, starts[k + 1]).map(({ t, value }) => [to.x(t), to.y(value)]), colours.reading, 1);
+    }
     for (const { t, readings } of outline) {
       if (readings.some(({ status }) => status === "outlier")) line(context, [[to.x(t), to.bottom - 4], [to.x(t), to.bottom]], colours.outlier);
     }
