@@ -8,7 +8,7 @@ import orjson
 import pytest
 
 from kalmand.engine import applying, cores, stepping, subscriptions
-from kalmand.engine.track import summarise
+from kalmand.engine.track import LiveTrack, summarise
 from kalmand.storage import records
 from kalmand.storage.memory import MemoryStore
 from scripts.fault_simulation import Host
@@ -76,7 +76,10 @@ async def by_snapshot(holder):
 @pytest.mark.parametrize("look", [by_document, by_list, by_state, by_subscription, by_snapshot])
 def test_whatever_looks_at_a_track_waits_for_its_kernel(look, monkeypatch):
     """The kernel starts only once it is waited for, so a look that does not wait sees the earlier step."""
-    awaited, settle = threading.Event(), cores.Underway.settle
+    awaited = threading.Event()
+
+    def releasing(wait):
+        return lambda *arguments: (awaited.set(), wait(*arguments))[1]
 
     def feeding(work, record):
         feed = stepping.feeding(work, record)
@@ -86,9 +89,10 @@ def test_whatever_looks_at_a_track_waits_for_its_kernel(look, monkeypatch):
         async with engines.serving(MemoryStore()) as holder:
             await engines.send(holder, IDS)
             monkeypatch.setattr(applying, "feeding", feeding)
-            monkeypatch.setattr(cores.Underway, "settle", lambda self: (awaited.set(), settle(self)))
+            monkeypatch.setattr(cores.Underway, "settle", releasing(cores.Underway.settle))
+            monkeypatch.setattr(LiveTrack, "run_later", releasing(LiveTrack.run_later))
             sending = asyncio.create_task(engines.send(holder, IDS, 5.0))
-            await engines.until(lambda: holder.registry.tracks[IDS[7]].settle)
+            await engines.until(lambda: holder.registry.tracks[IDS[7]].underway)
             seen = await look(holder)
             awaited.set()
             await sending

@@ -138,9 +138,8 @@ class Applier:
             for track in reached:
                 track.summary = None
             if underway := self._cores.run(whole, partial(feeding, record=record), after):
-                settle = underway.settle
                 for track in reached:
-                    track.settle = settle
+                    track.underway = underway
             return underway
 
         reached = set(work.tracks)

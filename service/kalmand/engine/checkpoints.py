@@ -271,7 +271,10 @@ class Checkpoints:
                 await asyncio.sleep(0)
                 pause = time.monotonic() + SLICE_SECONDS
             counted = self._archiving.get(track := queue.pop(), 0)
-            blocks, snapshot, head, oldest = await track.run(partial(_capture, track, whole))
+            waits = track.underway is not None
+            blocks, snapshot, head, oldest = await track.run_later(partial(_capture, track, whole))
+            if waits:
+                pause = time.monotonic() + SLICE_SECONDS
             if self._registry.by_key.get(track.key) is not track:
                 self.forget(track)
                 continue
@@ -295,7 +298,7 @@ class Checkpoints:
             done.append((track, len(blocks), stored, counted))
         await self._store.save(Checkpoint(chunks, snapshots, expired, freeing=freeing, heads=heads))
         for track, count, stored, counted in done:
-            await track.run(partial(_release, track, count, stored))
+            await track.run_later(partial(_release, track, count, stored))
             self._discount(track, counted)
         if not self._piled_up:
             self._eased.set()

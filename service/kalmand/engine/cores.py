@@ -9,6 +9,7 @@ import os
 import time
 from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
+from functools import partial
 
 import numpy as np
 
@@ -52,10 +53,11 @@ class Underway:
         try:
             for work, outcome in [(work, job.result()) for work, job in jobs]:
                 self._conclude(work, outcome)
+            end = partial(self.settled.set_result, None)
         except Exception as error:
-            self.settled.set_exception(error)
-        else:
-            self.settled.set_result(None)
+            end = partial(self.settled.set_exception, error)
+        if not self.settled.cancelled():
+            end()
 
 
 class Cores:

@@ -1,8 +1,8 @@
 """The one path of every write: check, log, apply, reply.
 
 Requests that arrive while a commit is being logged form the next one, which is logged while the first one's
-kernels run. Nothing is applied before it is durable, so memory never runs ahead of the log, and recovery applies
-records just as they were.
+kernels run. Nothing is applied before it is durable, so memory never runs ahead of the log, and recovery
+applies records just as they were.
 """
 
 import asyncio

@@ -90,7 +90,7 @@ def step(
         track.pending.append(block)
         archived[track] = archived.get(track, 0) + len(block.data)
     for track in reached:
-        track.sequence, track.settle = sequence, None
+        track.sequence, track.underway = sequence, None
     codes, left = outcome.codes, defaultdict[LiveTrack, list[int]](list)
     if late := {tracks[i] for i in np.flatnonzero(codes >= DEFERRED).tolist()}:
         for i, track in enumerate(tracks):

@@ -9,7 +9,7 @@ import time
 from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
-from typing import Any, ClassVar, TypeVar
+from typing import Any, ClassVar, Protocol, TypeVar
 
 import msgspec
 import numpy as np
@@ -54,6 +54,12 @@ class Summary:
         return self.status if now < self.lost_at else "lost", self.update[self.shared :]
 
 
+class Unsettled(Protocol):
+    settled: asyncio.Future[None]
+
+    def settle(self) -> None: ...
+
+
 class QuietTrack(msgspec.Struct, eq=False, gc=False):
     """What stays in memory of a track that has left it: its `records.Head`, and its place in the timeouts."""
 
@@ -84,7 +90,7 @@ class QuietTrack(msgspec.Struct, eq=False, gc=False):
 class LiveTrack(Track):
     __slots__ = (
         *("asked", "due", "heard", "id", "key", "lane", "leaves", "lost"),
-        *("opening", "sequence", "settle", "stay", "summary", "templates"),
+        *("opening", "sequence", "stay", "summary", "templates", "underway"),
     )
 
     def __init__(self, key: int, id: str, track: Track, heard: float, sequence: int = 0) -> None:
@@ -100,8 +106,8 @@ class LiveTrack(Track):
         self.summary: Summary | None = None
         """A track that is `busy` always has one, since its buffer may be in use on another thread."""
         self.lane: asyncio.Future[Any] | None = None
-        self.settle: Callable[[], None] | None = None
-        """While it is being stepped on another core: what to call before its buffer is used."""
+        self.underway: Unsettled | None = None
+        """While it is being stepped on another core: what to settle before its buffer is used."""
         self.lost, self.due = False, 0.0
         """Whether it has been announced as lost, and when the timeouts look at it next."""
         self.asked = self.stay = self.leaves = 0.0
@@ -170,13 +176,22 @@ class LiveTrack(Track):
 
     def run(self, work: Callable[[], T]) -> asyncio.Future[T]:
         """Use the buffer, after all work asked for earlier. A busy track does it on a thread."""
-        if self.settle:
-            self.settle()
+        if self.underway:
+            self.underway.settle()
         if self.busy:
             return run_in_lanes([self], work)
         done: asyncio.Future[T] = asyncio.get_running_loop().create_future()
         done.set_result(work())
         return done
+
+    async def run_later(self, work: Callable[[], T]) -> T:
+        """The same for work in the background, which leaves the loop free while a kernel has the track.
+
+        Unshielded, it wakes before the engine can start the next commit.
+        """
+        if self.underway:
+            await self.underway.settled
+        return await self.run(work)
 
     def document(self) -> bytes:
         """The JSON of a track that has a summary."""
@@ -217,8 +232,8 @@ def unsummarised(tracks: Iterable[LiveTrack]) -> list[LiveTrack]:
     """Those that lack a summary. Their buffers are free until the caller next awaits."""
     found = [track for track in tracks if track.summary is None]
     for track in found:
-        if track.settle:
-            track.settle()
+        if track.underway:
+            track.underway.settle()
     return [track for track in found if track.summary is None]
 
 
