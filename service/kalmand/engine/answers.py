@@ -25,7 +25,7 @@ class Answers:
         self._stepped: list[tuple[Stepped, Integers]] = []
         """Each with its positions."""
         self._rejections: dict[int, bytes] = {}
-        self._raised: set[int] = set()
+        self.raised: set[int] = set()
         """The positions of readings on which a kernel raised an exception."""
         self._as_text = np.ones(len(commit.tracks), np.bool_) if commit.columnar else None
         for span in commit.columnar:
@@ -34,11 +34,10 @@ class Answers:
     def collect(self, stepped: Stepped) -> None:
         self._unread.append(stepped)
 
-    def raised_in(self, span: range) -> bool:
-        """Whether a kernel raised an exception there. Ask this before the Results."""
+    def catch_up(self) -> None:
+        """Make the Results of all that was collected. It is put off so that the next kernels start first."""
         while self._unread:
             self._read(self._unread.pop(0))
-        return bool(self._raised) and not self._raised.isdisjoint(span)
 
     def _read(self, stepped: Stepped) -> None:
         commit, (tracks, _, _, positions), outcome = self._commit, stepped.work, stepped.outcome
@@ -60,7 +59,7 @@ class Answers:
         for at, why in stepped.rejected:
             track = commit.tracks[at]
             if why == RAISED:
-                self._raised.add(at)
+                self.raised.add(at)
             problem = (
                 why if isinstance(why, Problem) else measurements.fault(why, track.compiled, commit.limits)
             )

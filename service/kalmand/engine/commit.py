@@ -166,7 +166,7 @@ class Commit:
         first, done, trackless = len(self.tracks), 0, dict[int, bytes]()
         named = self.profile(batch.profile) if batch.profile else None
         frame, room = named.config.frame if named else None, self.limits.reply_bytes
-        for run, tracks, readings, size in self._runs(batch, frame) if batch.found else ():
+        for run, tracks, readings, size in self._runs(batch, frame):
             room = self._measure_each(batch, range(done, run.start), frame, room, trackless)
             if size > room:
                 done = run.start

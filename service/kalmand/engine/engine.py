@@ -285,7 +285,8 @@ class Engine(Applier):
         if not isinstance(waiter.request, Batch):
             self._answer(waiter, waiter.value)
             return
-        if answers.raised_in(waiter.span):
+        answers.catch_up()
+        if answers.raised and not answers.raised.isdisjoint(waiter.span):
             self._answer(waiter, internal_error())
             return
         own = (answers.arrays if isinstance(waiter.request.items, Rows) else answers.texts)(waiter.span)

@@ -33,7 +33,10 @@ T = TypeVar("T")
 
 WORKERS = ThreadPoolExecutor(32, "kalmand-heavy")
 """More threads than cores, so that one heavy track slows the others down but does not hold them up."""
-MANY, _REPORTER = 200, ThreadPoolExecutor(1, "kalmand-report")
+MANY = 200
+"""Tracks whose reports are worth waking a thread for."""
+_REPORTER = ThreadPoolExecutor(1, "kalmand-report")
+"""Not one of the `WORKERS`, which summarise too, and could all end up waiting for each other."""
 
 
 @dataclass(slots=True)
